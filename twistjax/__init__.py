@@ -1,0 +1,22 @@
+"""Twisted particle filters in JAX."""
+
+from twistjax import datasets, models, random
+from twistjax._filter.result import FilterResult, History, particle_filter
+from twistjax._filter.twist import Twist
+from twistjax._inference.estimate import Estimate, estimate
+from twistjax._inference.learn import LearningInfo, learn_twist
+from twistjax._kernels.gaussian import Gaussian
+from twistjax._kernels.noise_driven import NoiseDriven
+from twistjax._kernels.poisson_gamma import PoissonGamma
+from twistjax._kernels.sde import euler_maruyama
+from twistjax._kernels.simulator import Simulator
+from twistjax._learning.family import Given
+from twistjax._learning.parametric import Parametric, two_modes
+from twistjax._learning.quadratic import Quadratic
+from twistjax._methods.bootstrap import Bootstrap
+from twistjax._methods.lookahead import Lookahead
+from twistjax._methods.partial import Partial
+from twistjax._methods.rejection import Rejection
+from twistjax._methods.tilt import Tilt
+from twistjax._model import Model
+from twistjax._status import FilterError, Status

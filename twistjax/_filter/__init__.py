@@ -1,0 +1,1 @@
+"""The one filter that serves every method."""

@@ -1,0 +1,96 @@
+"""Derivatives of a run, by Fisher's identity.
+
+The filter itself is never differentiated. It runs once and keeps its history. Then each particle
+gathers the derivative of log M + log G along its ancestry, and the weighted mean of these sums
+estimates the score. That is what the stop-gradient weight trick computes (Ścibior and Wood, 2021),
+and it lets nothing pass through the twist, the proposal or a rejection loop.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twistjax._filter.scan import Run, Settings, moments, run_filter
+from twistjax._filter.twist import Sampler
+from twistjax._kernels.base import Kernel, Site
+from twistjax._model import Model, log_potentials
+from twistjax._numerics import bits, control, particles
+from twistjax._numerics.particles import PyTree
+from twistjax._observations import Series, absent
+
+
+def _with_derivative(value: PyTree, source: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)).astype(a.dtype), value, source)
+
+
+def _replay(model: Model, series: Series, like: PyTree, run: Run) -> Run:
+    """The same run, with derivatives on its increments and moments."""
+
+    def advance(kernel: Kernel, carry: Any, inputs: Any) -> tuple[Any, Any]:
+        t, y, missing, cloud, noise = inputs
+        weights = jnp.exp(cloud.log_weights)
+        # A dead particle may have a NaN derivative, so it follows the best one's path instead.
+        stand_in = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
+        stored, ancestors = particles.take((cloud.particles, cloud.ancestors), stand_in)
+        x, score = particles.take(carry, ancestors)
+        site = Site(model.params, t, None if x is None else like)
+        moved, log_m = kernel.replay(site, x, particles.take(noise, stand_in))
+        x = _with_derivative(stored, moved)
+        log_g = lax.cond(
+            missing,
+            lambda *_: jnp.zeros_like(weights),
+            lambda model, x, y: log_potentials(model, x, y, t),
+            model,
+            x,
+            y,
+        )
+        score = _with_derivative(score, score + log_m + log_g)
+        increment = jnp.sum(weights * score)
+        score = score - increment
+        return (x, score), (increment, *moments(x, weights * (1 + score)))
+
+    records = run.records
+    inputs = jnp.arange(series.length, dtype=np.int32), series.values, absent(series), records.cloud
+    start = None, jnp.zeros_like(run.log_weights)
+    carry, first = advance(model.initial, start, (*control.row(inputs, 0), run.noise[0]))
+    (x, score), later = lax.scan(
+        jax.checkpoint(functools.partial(advance, model.transition), prevent_cse=False),
+        carry,
+        (*control.row(inputs, slice(1, None)), run.noise[1]),
+    )
+    increment, mean, variance = _with_derivative(
+        (records.log_increment, records.mean, records.variance), control.prepend(first, later)
+    )
+    records = records._replace(log_increment=increment, mean=mean, variance=variance)
+    return Run(records, *_with_derivative(run[1:3], (x, score)), run.noise)
+
+
+def differentiable_run(
+    seed: bits.Seed,
+    model: Model,
+    series: Series,
+    like: PyTree,
+    sampler: Sampler,
+    rows: PyTree,
+    settings: Settings,
+) -> Run:
+    def plain(settings: Settings, seed: bits.Seed, model: Model, series: Series, rows: Any) -> Run:
+        return run_filter(seed, model, series, like, sampler, rows, settings)
+
+    def replayed(seed: bits.Seed, model: Model, series: Series, rows: PyTree) -> Run:
+        model.initial.check_differentiable()
+        model.transition.check_differentiable()
+        recording = dataclasses.replace(settings, history=True, keep_noise=True)
+        run = plain(recording, *lax.stop_gradient((seed, model, series, rows)))
+        run = _replay(model, series, like, run)
+        cloud = run.records.cloud if settings.history else None
+        return run._replace(records=run.records._replace(cloud=cloud), noise=(None, None))
+
+    run = jax.custom_jvp(functools.partial(plain, settings))
+    run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals, tangents))
+    return run(seed, model, series, rows)

@@ -1,0 +1,168 @@
+"""`particle_filter`, and what it returns."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from twistjax._filter.gradient import differentiable_run
+from twistjax._filter.scan import Run, Settings
+from twistjax._filter.twist import Twist, check_twist, unpack
+from twistjax._model import Model, check_model, state_like
+from twistjax._numerics import bits, particles
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.weights import long_sum
+from twistjax._observations import Series, as_series
+from twistjax._status import Checked, Summarised, status_of
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class History(Summarised):
+    """Every particle of a run, with leading axes (T, N).
+
+    Attributes:
+        particles: The states.
+        log_weights: Their normalised weights under the untwisted filtering distribution.
+        ancestors: Each particle's parent among those of the time before; itself at time 0.
+    """
+
+    particles: PyTree
+    log_weights: Array
+    ancestors: Array
+
+    _shown = ("particles", "log_weights", "ancestors")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FilterResult(Checked):
+    """One run of the filter. After a failure, what follows `failed_at` means nothing.
+
+    Attributes:
+        log_likelihood: The log of an unbiased estimate of the likelihood.
+        status: A `Status`.
+        failed_at: The time of the failure, or −1.
+        log_increments: For each time, the log of the predictive likelihood.
+        ess: For each time, the effective sample size of its weights times the look-ahead. It
+            decides whether that time's particles are resampled.
+        resampled: For each time, whether they were.
+        mean: For each time, the mean of the untwisted filtering distribution.
+        variance: Likewise its variance, for each coordinate.
+        filter_ess: For each time, the effective sample size behind `mean`. A sharp twist can
+            make it small even when the likelihood is precise.
+        n_simulations: For each time, every draw from the kernel, wasted ones too. These are
+            floats, so that their sum cannot overflow.
+        diagnostics: What the twist's method reports for each time, by name.
+        particles: The last time's states, with a leading axis of N.
+        log_weights: Their normalised weights.
+        history: A `History` if one was asked for, or None.
+    """
+
+    log_likelihood: Array
+    status: Array
+    failed_at: Array
+    log_increments: Array
+    ess: Array
+    resampled: Array
+    mean: PyTree
+    variance: PyTree
+    filter_ess: Array
+    n_simulations: Array
+    diagnostics: dict[str, Array]
+    particles: PyTree
+    log_weights: Array
+    history: History | None
+
+    _shown = ("log_likelihood", "status", "failed_at", "ess", "filter_ess", "resampled")
+
+
+def summarise(run: Run) -> FilterResult:
+    records = run.records
+    increments = records.log_increment
+    broken = ~jnp.isfinite(increments)
+    first = jnp.argmax(broken).astype(np.int32)
+    verdict = jnp.where(increments[first] == -jnp.inf, -jnp.inf, jnp.nan)
+    after = broken[first] & (jnp.arange(len(broken), dtype=np.int32) >= first)
+    increments = jnp.where(after, verdict, increments)
+    log_likelihood = long_sum(increments)
+
+    def until_failure(a: Array) -> Array:
+        return jnp.where(jnp.expand_dims(after, range(1, a.ndim)), jnp.nan, a)
+
+    cloud = records.cloud
+    return FilterResult(
+        log_likelihood=log_likelihood,
+        status=status_of(log_likelihood),
+        failed_at=jnp.where(broken[first], first, -1),
+        log_increments=increments,
+        ess=jnp.concatenate([records.selection_ess[1:], records.filter_ess[-1:]]),
+        resampled=jnp.roll(records.resampled, -1),
+        mean=jax.tree.map(until_failure, records.mean),
+        variance=jax.tree.map(until_failure, records.variance),
+        filter_ess=records.filter_ess,
+        n_simulations=records.n_simulations,
+        diagnostics=records.diagnostics,
+        particles=particles.for_user(run.particles),
+        log_weights=run.log_weights,
+        history=cloud
+        and History(particles.for_user(cloud.particles, 1), cloud.log_weights, cloud.ancestors),
+    )
+
+
+def run_twisted(
+    seed: bits.Seed, model: Model, series: Series, twist: Twist | None, settings: Settings
+) -> Run:
+    like = state_like(model, series)
+    sampler, rows = unpack(twist, model.transition, like, series.length)
+    return differentiable_run(seed, model, series, like, sampler, rows, settings)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _particle_filter(
+    key: Array, model: Model, series: Series, twist: Twist | None, settings: Settings
+) -> FilterResult:
+    return summarise(run_twisted(bits.seed_from(key), model, series, twist, settings))
+
+
+def particle_filter(
+    key: Array,
+    model: Model,
+    observations: Any,
+    *,
+    n_particles: int,
+    twist: Twist | None = None,
+    missing: Any = None,
+    resampler: str = "systematic",
+    threshold: float = 0.5,
+    history: bool = False,
+) -> FilterResult:
+    """Run one particle filter: twisted if given a twist, and a bootstrap filter otherwise.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        observations: An array, or a dict or tuple of arrays, with time first. A list always
+            means time. A time whose every entry is NaN is missing.
+        n_particles: The number of particles, N.
+        twist: A twist from `learn_twist`.
+        missing: A boolean mask over time, for data that cannot hold a NaN.
+        resampler: "systematic", "stratified", "multinomial" or "residual".
+        threshold: Resample when the effective sample size is below `threshold` × N. 0 means
+            never, and 1 always.
+        history: Keep every particle. Without it, memory does not grow with N × T.
+
+    Examples:
+        >>> model, flow = tj.models.local_level(), tj.datasets.nile()
+        >>> run = tj.particle_filter(jax.random.key(0), model, flow, n_particles=1000).check()
+        >>> run.mean.shape
+        (100,)
+    """
+    check_model(model)
+    check_twist(twist)
+    settings = Settings(n_particles, resampler, threshold, bool(history))
+    return _particle_filter(key, model, as_series(observations, missing), twist, settings)

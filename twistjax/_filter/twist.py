@@ -1,0 +1,117 @@
+"""What the filter asks of a twist: a look-ahead, and a move with its correction."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twistjax._kernels.base import Kernel, Site
+from twistjax._numerics import bits
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.weights import Weights
+
+
+class Step(NamedTuple):
+    """One time of one run."""
+
+    kernel: Kernel
+    site: Site
+    seed: bits.Seed
+    plan: PyTree  # from `Sampler.plan`
+    keep_noise: bool = False  # whether `Move.noise` is wanted
+
+
+class Look(NamedTuple):
+    weights: Weights  # W·h
+    memo: PyTree = None  # what the move needs of each particle, resampled along with it
+    diagnostics: dict[str, Array] | None = None
+
+
+class Move(NamedTuple):
+    particles: PyTree
+    noise: PyTree  # with which the plain kernel would give these particles
+    log_correction: Any = 0.0
+    remote: Any = False  # where the model itself would never go, and so need not be defined
+    n_simulations: Any = None  # if not one for each particle
+    diagnostics: dict[str, Array] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """How a twist is sampled. This base does not twist: it is the bootstrap filter."""
+
+    default_particles: ClassVar[int] = 1024
+
+    def check_transition(self, kernel: Kernel) -> None:
+        """Raise an error if `kernel` cannot be twisted in this way."""
+
+    def plan(self, kernel: Kernel, site: Site, row: PyTree) -> PyTree:
+        """The work of one time that needs no particles. It is done for all times at once."""
+        return row
+
+    def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> PyTree:
+        """The randomness that `move` is handed."""
+        return kernel.noise(seed, site, n)
+
+    def look(self, step: Step, x: PyTree, weights: Weights) -> Look:
+        return Look(weights)
+
+    def move(self, step: Step, x: PyTree, memo: PyTree, noise: PyTree, log_w: Array) -> Move:
+        return Move(step.kernel.push(step.site, x, noise), noise)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Twist:
+    """A learnt twist: a PyTree that knows how it is sampled.
+
+    It serves any model with the same kind of state, on observations of the same length. Under
+    other `params` or data it is less sharp, but the likelihood stays unbiased. Its fields are
+    private.
+    """
+
+    _rows: PyTree
+    _sampler: Sampler = dataclasses.field(metadata={"static": True})
+    _state: str = dataclasses.field(metadata={"static": True})
+    _length: int = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        name = type(self._sampler).__name__
+        return f"Twist({name}, {self._length} times, state {self._state})"
+
+
+def state_signature(like: PyTree) -> str:
+    """The state's structure and shapes. Types are left out: a twist serves either precision."""
+    return str(jax.tree.map(lambda a: f"shape {a.shape}", like)).replace("'", "")
+
+
+def unpack(twist: Twist | None, kernel: Kernel, like: PyTree, length: int) -> tuple[Sampler, Any]:
+    """The twist's sampler and rows, after checking that it suits the model and the data."""
+    if twist is None:
+        return Sampler(), None
+    if twist._length != length:
+        raise ValueError(
+            f"`twist` was learnt for {twist._length} observations, but there are {length}. "
+            "Learn one for this series."
+        )
+    if twist._state != state_signature(like):
+        raise ValueError(
+            f"`twist` was learnt for a state of {twist._state}, but this model's has "
+            f"{state_signature(like)}. Learn one for this model."
+        )
+    twist._sampler.check_transition(kernel)
+
+    def in_precision(a: Array) -> Array:
+        return a.astype(bits.real()) if jnp.issubdtype(a.dtype, jnp.floating) else a
+
+    return twist._sampler, jax.tree.map(in_precision, twist._rows)
+
+
+def check_twist(twist: Any) -> None:
+    if twist is not None and not isinstance(twist, Twist):
+        raise TypeError(
+            f"`twist` must be a twist, not {type(twist).__name__}. Get one with "
+            "`twist, info = tj.learn_twist(...)`."
+        )

@@ -1,0 +1,164 @@
+"""`estimate`: a likelihood with its standard error."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twistjax import _checks
+from twistjax._filter.result import run_twisted, summarise
+from twistjax._filter.scan import Settings
+from twistjax._filter.twist import Twist
+from twistjax._inference.learn import Learner, check_arguments
+from twistjax._learning.method import Method
+from twistjax._model import Model
+from twistjax._numerics import bits, control
+from twistjax._numerics.weights import long_sum, weigh
+from twistjax._observations import Series, as_series
+from twistjax._status import Checked, Status, status_of
+
+# Beyond these, the runs that matter most are too rare to have been seen.
+_LEAST_REPLICATES = 4
+_LARGEST_SCATTER = 0.7
+_LEAST_ESS = 3.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Checked):
+    """Independent runs under one twist.
+
+    Attributes:
+        log_likelihood: The log of the mean of the runs' likelihoods. That mean is unbiased.
+        standard_error: The Monte Carlo error of that log; NaN for one run. It leaves out rounding.
+        reliable: Whether the standard error means much. It is false for fewer than 4 runs, if the
+            sd of their logs is above 0.7, or if at some time their mean effective sample size
+            is below 3.
+        status: A `Status`. IMPOSSIBLE means that every run was; one INVALID run is enough.
+        failed_at: The first invalid time, or the last time at which a run died, or −1.
+        replicates: Each run's log-likelihood.
+        twist: The twist that they shared, for reuse.
+    """
+
+    log_likelihood: Array
+    standard_error: Array
+    reliable: Array
+    status: Array
+    failed_at: Array
+    replicates: Array
+    twist: Twist
+
+    _shown = ("log_likelihood", "standard_error", "reliable", "status", "failed_at")
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """The static settings of `estimate`."""
+
+    learner: Learner
+    n_particles: int | None
+    n_replicates: int
+    resampler: str = "systematic"
+    threshold: float = 0.5
+
+    def __post_init__(self) -> None:
+        _checks.count("n_replicates", self.n_replicates)
+        self._settings(1)
+
+    def _settings(self, default_particles: int) -> Settings:
+        n = default_particles if self.n_particles is None else self.n_particles
+        return Settings(n, self.resampler, self.threshold)
+
+    def __call__(
+        self, seed: bits.Seed, model: Model, series: Series, twist: Twist | None
+    ) -> Estimate:
+        twist = self.learner.unless_given(twist, seed, model, series)
+        settings = self._settings(twist._sampler.default_particles)
+
+        def replicate(seed: bits.Seed) -> tuple[Array, ...]:
+            run = summarise(run_twisted(seed, model, series, twist, settings))
+            return run.log_increments, run.status, run.failed_at, run.ess
+
+        runs = control.each(replicate, bits.children(seed, self.n_replicates))
+        return _combine(twist, *runs)
+
+
+def _combine(
+    twist: Twist, increments: Array, statuses: Array, failed_at: Array, ess: Array
+) -> Estimate:
+    n = len(statuses)
+    # Runs are compared through their increments, since a large total rounds their scatter away.
+    best = lax.stop_gradient(increments[jnp.argmin(statuses)])
+    base = jnp.where(jnp.isfinite(best), best, 0)
+    differences = long_sum(increments - base[None])
+    shares = weigh(differences)
+    log_likelihood = long_sum(base) + (shares.log_total - math.log(n))
+    status = status_of(log_likelihood)
+
+    spread = jnp.sum((lax.stop_gradient(shares.linear) - 1 / n) ** 2)
+    known = (status == Status.OK.value) & (n > 1)
+    standard_error = jnp.where(known, jnp.sqrt(spread * (n / max(n - 1, 1))), jnp.nan)
+    calm = jnp.std(differences, ddof=min(n - 1, 1)) <= _LARGEST_SCATTER
+    reliable = known & calm & (ess.mean(0).min() >= _LEAST_ESS) & (n >= _LEAST_REPLICATES)
+
+    first_invalid = jnp.where(statuses == Status.INVALID.value, failed_at, increments.shape[1]).min()
+    failed_at = jnp.where(status == Status.INVALID.value, first_invalid, failed_at.max())
+    failed_at = jnp.where(status == Status.OK.value, -1, failed_at)
+    return Estimate(
+        log_likelihood, standard_error, reliable, status, failed_at, long_sum(increments), twist
+    )
+
+
+@functools.partial(jax.jit, static_argnames="estimator")
+def _estimate(
+    key: Array, model: Model, series: Series, twist: Twist | None, estimator: Estimator
+) -> Estimate:
+    return estimator(bits.seed_from(key), model, series, twist)
+
+
+def estimate(
+    key: Array,
+    model: Model,
+    observations: Any,
+    *,
+    n_particles: int | None = None,
+    n_replicates: int = 8,
+    method: Method | None = None,
+    twist: Twist | None = None,
+    missing: Any = None,
+    n_learning_particles: int | None = None,
+    n_iterations: int = 3,
+    resampler: str = "systematic",
+    threshold: float = 0.5,
+) -> Estimate:
+    """Estimate the log-likelihood and its standard error, learning a twist unless given one.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        observations: As for `particle_filter`.
+        n_particles: The particles of each run: by default 1,024, or 256 for `Rejection` and
+            `Partial`.
+        n_replicates: The number of independent runs.
+        method: How the twist is learnt and sampled. None picks by the kernel and the state.
+        twist: A twist to use, in place of `method`.
+        missing: A boolean mask over time.
+        n_learning_particles: The particles of each learning run: by default 32 for each
+            coordinate of the state, within 256 to 2,048.
+        n_iterations: As for `learn_twist`.
+        resampler: As for `particle_filter`.
+        threshold: As for `particle_filter`.
+
+    Examples:
+        >>> fit = tj.estimate(jax.random.key(0), tj.models.local_level(), tj.datasets.nile())
+        >>> round(float(fit.log_likelihood), 1), bool(fit.reliable)
+        (-639.3, True)
+    """
+    check_arguments(model, method, twist)
+    learner = Learner(method, n_learning_particles, n_iterations)
+    estimator = Estimator(learner, n_particles, n_replicates, resampler, threshold)
+    return _estimate(key, model, as_series(observations, missing), twist, estimator)

@@ -1,0 +1,96 @@
+"""What the filter asks of a kernel."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twistjax._numerics import bits, particles
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.quadratic import LogQuadratic
+
+
+class Site(NamedTuple):
+    """Where a kernel is applied: the parameters, the time, and the shapes of the state before."""
+
+    params: PyTree
+    t: Array
+    before: PyTree
+
+
+class Tilted(NamedTuple):
+    """A kernel tilted by q, for each particle. It is resampled along with them."""
+
+    log_mass: Array  # log M(q), or a stand-in for it: always finite
+    law: PyTree
+
+
+class TiltedDraw(NamedTuple):
+    particles: PyTree
+    log_ratio: Array  # of the tilted density to the plain one
+    noise: PyTree  # with which `push` would give these particles
+    remote: Array  # so far out that the plain kernel would never get there
+
+
+class Kernel(abc.ABC):
+    """A Markov kernel. Calling it as `kernel(key, params, x, t)` draws one next state."""
+
+    has_density: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def noise(self, seed: bits.Seed, site: Site, n: int, paired: bool = False) -> PyTree:
+        """The randomness of `n` moves. `paired` allows them to be antithetic."""
+
+    @abc.abstractmethod
+    def push(self, site: Site, x: PyTree, noise: PyTree) -> PyTree:
+        """Move a population, which is None at time 0."""
+
+    def log_density(self, site: Site, x: PyTree, moved: PyTree) -> Array:
+        """For kernels that have one: the density of each move, or NaN where it is singular."""
+        raise NotImplementedError
+
+    def replay(self, site: Site, x: PyTree, noise: PyTree) -> tuple[PyTree, Any]:
+        """Repeat a move for differentiation: the new particles, and their log-densities."""
+        raise NotImplementedError
+
+    def check_differentiable(self) -> None:
+        if type(self).replay is not Kernel.replay:
+            return
+        raise TypeError(
+            f"Cannot differentiate a model with a {type(self).__name__} kernel: its draws do not "
+            "reveal how their law depends on `params`, so the gradient would be wrong. Write "
+            "both `initial` and `transition` as tj.Gaussian or tj.NoiseDriven."
+        )
+
+    def __call__(self, key: Array, params: PyTree, x: PyTree, t: Any) -> PyTree:
+        one = jax.tree.map(lambda a: jnp.asarray(a)[..., None], x)
+        site = Site(params, t, particles.one_like(one))
+        moved = self.push(site, one, self.noise(bits.seed_from(key), site, 1))
+        return jax.tree.map(lambda a: a[..., 0], moved)
+
+
+class Tiltable(Kernel):
+    """A kernel that can be sampled exactly after a tilt towards a concave quadratic."""
+
+    @abc.abstractmethod
+    def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> PyTree:
+        """The work that all particles share. `anchor` is one state that is typical of them."""
+
+    @abc.abstractmethod
+    def tilt(self, site: Site, x: PyTree, plan: PyTree, n: int) -> Tilted: ...
+
+    @abc.abstractmethod
+    def push_tilted(
+        self, site: Site, x: PyTree, noise: PyTree, plan: PyTree, law: PyTree, chosen: Array
+    ) -> TiltedDraw:
+        """Move by the tilted kernel where `chosen`, and by the plain one elsewhere."""
+
+
+class Splittable(Tiltable):
+    """A kernel for which some tilts are exactly M·ϱ / M(ϱ), as partial twisting needs."""
+
+    @abc.abstractmethod
+    def exact_parts(self, q: LogQuadratic) -> LogQuadratic:
+        """Candidates for ϱ in the basis of q, stacked on a leading axis, the best guess first."""

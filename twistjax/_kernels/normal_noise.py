@@ -1,0 +1,27 @@
+"""What the kernels that are driven by normal noise share when they are tilted."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from twistjax._kernels.base import Tilted
+from twistjax._numerics import linalg as la
+from twistjax._numerics import particles
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.quadratic import LogQuadratic, NormalTilt
+
+
+def tilt_noise(q: LogQuadratic, factor: NormalTilt, mean: Array, n: int, extra: PyTree) -> Tilted:
+    """Tilt each particle's noise. One that overflows keeps a shift of NaN, and moves plainly."""
+    shift, log_mass = particles.spread(factor.locate(q, mean), n)
+    finite = jnp.isfinite(log_mass)
+    return Tilted(jnp.where(finite, log_mass, 0), (jnp.where(finite[None], shift, jnp.nan), extra))
+
+
+def draw_noise(
+    factor: NormalTilt, shift: Array, noise: Array, chosen: Array
+) -> tuple[Array, Array, Array]:
+    """The noise to use, its log density ratio, and whether it is remote."""
+    usable = ~jnp.isnan(shift[0])
+    moved, log_ratio = factor.draw(shift, noise, chosen & usable)
+    remote = 0.5 * la.total(moved**2) > 18 + len(moved)  # a chance of about 10⁻⁹
+    return moved, jnp.where(usable, log_ratio, 0), remote

@@ -1,0 +1,1 @@
+"""How a twist is learnt: families, regression, tempering and the backward pass."""

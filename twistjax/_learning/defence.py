@@ -1,0 +1,48 @@
+"""Defended twists: ψ = (1 − δ) q / c + δ, where c is the current mean of M(q).
+
+No correction 1/ψ exceeds 1/δ, however wrong q is.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from twistjax._numerics.weights import Weights, log_add, weigh
+
+_POWERS = (1.0, 0.7, 0.4)
+
+
+class Defended(NamedTuple):
+    weights: Weights  # W·h, which sums to 1
+    log_steered: Array  # (1 − δ) M(q) / c
+    log_h: Array
+
+
+def defend(weights: Weights, log_mass: Array, delta: Array) -> Defended:
+    steered = weigh(weights.log + log_mass)
+    log_c = jnp.where(jnp.isfinite(steered.log_total), steered.log_total, 0)
+    log_steered = log_mass - log_c + jnp.log1p(-delta)
+    log_h = log_add(log_steered, jnp.log(delta))
+    linear = (1 - delta) * steered.linear + delta * weights.linear
+    return Defended(Weights(weights.log + log_h, linear, jnp.zeros(())), log_steered, log_h)
+
+
+def choose(
+    prior: Weights, posterior: Weights, log_q: Array, deltas: Sequence[float]
+) -> tuple[Array, Array, Array]:
+    """The power of q and the δ that minimise χ², the relative variance of ψ*/ψ; and that χ².
+
+    `prior` holds the weights P, and `posterior` P·ψ*.
+    """
+    powers, delta = jnp.array(_POWERS), jnp.array(deltas)
+    log_steered = prior.log[None] + powers[:, None] * jnp.where(jnp.isfinite(log_q), log_q, 0)[None]
+    steered = jnp.exp(log_steered - log_steered.max(1, keepdims=True))
+    steered = steered / steered.sum(1, keepdims=True)
+    share = delta[None, :, None]
+    proposal = (1 - share) * steered[:, None] + share * prior.linear[None, None]
+    tiny = jnp.finfo(proposal.dtype).tiny
+    chi2 = jnp.sum(posterior.linear[None, None] ** 2 / (proposal + tiny), -1).ravel() - 1
+    best = jnp.argmin(chi2)
+    return powers[best // len(deltas)], delta[best % len(deltas)], jnp.maximum(chi2[best], 0)

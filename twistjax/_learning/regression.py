@@ -1,0 +1,62 @@
+"""Weighted least squares on particles."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from twistjax._numerics import linalg as la
+from twistjax._numerics.weights import Weights, average, weigh
+
+_COOLING = 0.6
+_MAX_COOLINGS = 100
+
+
+def cooled(weights: Weights, least_ess: Array | float) -> Array:
+    """The weights, raised to a power small enough that their ESS reaches `least_ess`."""
+
+    def cool(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, power, _ = state
+        return i + 1, power * _COOLING, weigh(power * weights.log).linear
+
+    return lax.while_loop(
+        lambda state: (state[0] < _MAX_COOLINGS) & (least_ess * jnp.sum(state[2] ** 2) > 1),
+        cool,
+        (0, jnp.full((), _COOLING, weights.log.dtype), weights.linear),
+    )[2]
+
+
+def centred(z: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean, and the deviations from it. Those of weightless particles are 0."""
+    centre = average(z, weights)[:, None]
+    return centre, jnp.where(weights[None] > 0, z - centre, 0)
+
+
+def inverse_sd(centre: Array, deviation: Array, weights: Array) -> Array:
+    """1 / sd for each coordinate, or 0 for one that varies by no more than its rounding."""
+    sd = jnp.sqrt(jnp.sum(weights[None] * deviation**2, 1, keepdims=True))
+    return jnp.where(sd > 4 * jnp.finfo(sd.dtype).eps * jnp.abs(centre), 1 / sd, 0)
+
+
+def whitening(centre: Array, deviation: Array, weights: Array) -> Array:
+    """A dense matrix that makes the coordinates uncorrelated and of variance 1, if they vary."""
+    scale = inverse_sd(centre, deviation, weights)
+    return la.matmul(correlation_factors(scale * deviation, weights)[1], scale)
+
+
+def correlation_factors(u: Array, weights: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of standardised coordinates' correlation, and its inverse."""
+    correlation = la.dot(u * weights[None], u.T)[..., None]
+    return la.cholesky(la.add_identity(correlation, _ridge(u)))
+
+
+def _ridge(a: Array) -> float:
+    """Enough to outweigh rounding in a Gram matrix whose entries are near 1."""
+    return 100 * float(jnp.finfo(a.dtype).eps) if a.dtype == jnp.float32 else 1e-10
+
+
+def least_squares(design: Array, targets: Array, weights: Array) -> Array:
+    """Coefficients (p, k) for targets (k, n) on a design (p, n) whose rows are near 1 in size."""
+    weighted = design * weights[None]
+    gram = la.dot(weighted, design.T)
+    gram = gram + _ridge(gram) * jnp.diag(1 + jnp.diag(gram))
+    return cho_solve((jnp.linalg.cholesky(gram), True), la.dot(weighted, targets.T))

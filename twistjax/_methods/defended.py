@@ -1,0 +1,55 @@
+"""What the methods with a defended twist share: how δ is chosen and held up."""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from twistjax import _checks
+from twistjax._learning import defence
+from twistjax._learning.family import FeatureFamily
+from twistjax._learning.method import Lesson, Method, Report
+from twistjax._learning.quadratic import Quadratic
+from twistjax._numerics.particles import PyTree
+
+_DELTAS = (1e-3, 0.02, 0.15, 0.5, 0.98)
+
+
+@dataclasses.dataclass(frozen=True)
+class DefendedMethod(Method, public=False):
+    """Its rows are named tuples with a field `defence`."""
+
+    family: FeatureFamily | None = None
+    min_defence: float = 0.0
+
+    exploring_defence: ClassVar[float] = 0.2
+
+    def __post_init__(self) -> None:
+        _checks.fraction("min_defence", self.min_defence, zero=True)
+        if not isinstance(self.family, FeatureFamily | None):
+            raise TypeError(
+                f"`family` must be tj.Quadratic(...), tj.Parametric(...) or None, not "
+                f"{type(self.family).__name__}. Only tj.Rejection takes a tj.Given."
+            )
+
+    @property
+    def _family(self) -> FeatureFamily:
+        assert self.family is not None, "`settled` comes first"
+        return self.family
+
+    def settled(self, like: PyTree, n_particles: int) -> Self:
+        return dataclasses.replace(self, family=self.family or Quadratic.richest(like, n_particles))
+
+    def choose(self, lesson: Lesson, log_q: Array, failed: Array) -> Report:
+        deltas = sorted({max(delta, self.min_defence) for delta in (0.0, *_DELTAS)})
+        power, delta, chi2 = defence.choose(lesson.prior, lesson.posterior, log_q, deltas)
+        return {
+            "beta": jnp.where(failed, 0, power),
+            "defence": jnp.where(failed, 1, delta),
+            "chi2": chi2,
+            "failed": failed,
+        }
+
+    def exploring(self, rows: PyTree) -> PyTree:
+        return rows._replace(defence=jnp.maximum(rows.defence, self.exploring_defence))

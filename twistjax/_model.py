@@ -1,0 +1,154 @@
+"""The state-space model."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twistjax import _checks
+from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.simulator import Simulator
+from twistjax._numerics import bits, control, particles
+from twistjax._numerics.particles import PyTree
+from twistjax._observations import Series
+
+
+def as_arrays(params: PyTree) -> PyTree:
+    """Strongly typed arrays, so that new values do not recompile."""
+
+    def leaf(path: Any, value: Any) -> Array:
+        try:
+            array = jnp.asarray(value if isinstance(value, jax.Array) else np.asarray(value))
+        except TypeError:
+            raise TypeError(
+                f"`params{jax.tree_util.keystr(path)}` must be a number or an array, not "
+                f"{type(value).__name__}. Keep other settings in the model's functions."
+            ) from None
+        weak = jax.typeof(array).weak_type
+        return lax.convert_element_type(array, array.dtype) if weak else array
+
+    return jax.tree.map_with_path(leaf, params)
+
+
+def _as_kernel(name: str, kernel: Any) -> Kernel:
+    if isinstance(kernel, Kernel):
+        return kernel
+    _checks.function(name, kernel, "f(key, params, x, t), or a kernel")
+    return Simulator(kernel)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Model:
+    """A state-space model: a PyTree whose leaves are `params`.
+
+    Its functions handle one particle, and the library does the batching.
+
+    Args:
+        initial: The kernel of the first state, called with `x=None` and `t=0`.
+        transition: The kernel of the later states, called with t = 1 … T − 1.
+        log_potential: `log_potential(params, x, y, t)` is the log-density of observation `y`.
+        params: Any PyTree of arrays, covariates included. New values do not recompile.
+
+    Examples:
+        >>> model = tj.Model(
+        ...     initial=tj.Gaussian(lambda p, x, t: (0.0, 1.0)),
+        ...     transition=tj.Gaussian(lambda p, x, t: (p["rho"] * x, 0.5)),
+        ...     log_potential=lambda p, x, y, t: jax.scipy.stats.norm.logpdf(y, x),
+        ...     params={"rho": 0.9},
+        ... )
+        >>> float(model.replace(params={"rho": 0.5}).params["rho"])
+        0.5
+    """
+
+    initial: Kernel
+    transition: Kernel
+    log_potential: Callable[[Any, Any, Any, Any], Any]
+    params: PyTree
+
+    def __init__(
+        self,
+        initial: Callable[..., Any],
+        transition: Callable[..., Any],
+        log_potential: Callable[[Any, Any, Any, Any], Any],
+        params: PyTree = None,
+    ):
+        _checks.function("log_potential", log_potential, "log_potential(params, x, y, t)")
+        kernels = _as_kernel("initial", initial), _as_kernel("transition", transition)
+        self._fill(*kernels, log_potential, as_arrays(params))
+
+    def _fill(self, *values: Any) -> None:
+        for field, value in zip(dataclasses.fields(self), values, strict=True):
+            object.__setattr__(self, field.name, value)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with any of the four fields swapped."""
+        names = [field.name for field in dataclasses.fields(self)]
+        if unknown := changes.keys() - names:
+            raise TypeError(
+                f"`replace` takes {names}, not {sorted(unknown)}. To change one parameter, pass "
+                "params={**model.params, name: value}."
+            )
+        return dataclasses.replace(self, **changes)
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        functions = self.initial, self.transition, self.log_potential
+        return [(jax.tree_util.GetAttrKey("params"), self.params)], functions
+
+    @classmethod
+    def tree_unflatten(cls, functions: Any, leaves: Any) -> "Model":
+        model = object.__new__(cls)
+        model._fill(*functions, *leaves)
+        return model
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"`model` must be a tj.Model, not {type(model).__name__}.")
+
+
+def log_potentials(model: Model, x: PyTree, y: PyTree, t: Array) -> Array:
+    def one(x: PyTree) -> Array:
+        value = model.log_potential(model.params, x, y, t)
+        if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
+            raise TypeError(f"`log_potential` must return a scalar, not {type(value).__name__}.")
+        if jnp.shape(value) != ():
+            raise ValueError(
+                f"`log_potential` must return a scalar, but returned shape {jnp.shape(value)}. "
+                "Sum it over the observation's coordinates."
+            )
+        if jnp.result_type(value).kind in "bc":
+            raise TypeError(f"`log_potential` must return a real number, not {value!r}.")
+        return jnp.asarray(value).astype(bits.real())
+
+    return particles.over(one, x)
+
+
+def state_like(model: Model, series: Series | None = None) -> PyTree:
+    """The shapes and types of the state, after checking that the model's parts agree on them."""
+
+    def draw(kernel: Kernel, x: PyTree) -> PyTree:
+        site = Site(model.params, jnp.zeros((), np.int32), particles.one_like(x))
+        return kernel.push(site, x, kernel.noise(jnp.zeros(2, np.uint32), site, 2))
+
+    def trial() -> PyTree:
+        first = draw(model.initial, None)
+        if particles.size(particles.one_like(first)) == 0:
+            raise ValueError("`initial` returned no state. It must return at least one number.")
+        first = particles.zeros(particles.one_like(first), 2)
+        second = draw(model.transition, first)
+        was, now = (particles.describe(particles.one_like(x)) for x in (first, second))
+        if was != now or jax.tree.structure(first) != jax.tree.structure(second):
+            raise TypeError(
+                f"`transition` must keep the state's structure, shape and type, but `initial` "
+                f"gives {was} and `transition` turns it into {now}. Make the two agree."
+            )
+        if series is not None:
+            log_potentials(model, first, control.row(series.values, 0), jnp.zeros((), np.int32))
+        return first
+
+    return particles.one_like(jax.eval_shape(trial))

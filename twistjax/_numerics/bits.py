@@ -1,0 +1,130 @@
+"""Counter-based random numbers that fuse into the code that uses them.
+
+On a CPU, JAX runs its Threefry cipher as a loop that XLA cannot fuse, which would take most of a
+filter's time. This is the same cipher (Salmon et al., 2011), unrolled. A *seed* is its key: two
+uniformly random 32-bit words.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Seed = Array
+Shape = tuple[int, ...]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+def real() -> Any:
+    """The float type in force: float32, or float64 under `jax_enable_x64`."""
+    return jnp.result_type(float)
+
+
+@jax.jit
+def threefry(seed: Seed, low: Array, high: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds: two random words for each pair of counters."""
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    a, b = high + schedule[0], low + schedule[1]
+    for i in range(5):
+        for r in _ROTATIONS[i % 2]:
+            a = a + b
+            b = ((b << np.uint32(r)) | (b >> np.uint32(32 - r))) ^ a
+        a, b = a + schedule[(i + 1) % 3], b + (schedule[(i + 2) % 3] + np.uint32(i + 1))
+    return a, b
+
+
+def counters(shape: Shape) -> Array:
+    return lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+
+
+def words(seed: Seed, counter: Array, stream: Any = 0) -> tuple[Array, Array]:
+    return threefry(seed, counter, jnp.asarray(stream, np.uint32))
+
+
+def key_words(key: Array) -> Array:
+    """A JAX key, typed or legacy, as a key for the cipher."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and len(shape) == 1):
+        raise TypeError(
+            "`key` must be one JAX random key, such as jax.random.key(0), not "
+            f"{type(key).__name__} of shape {shape}. Use jax.vmap for a batch of keys."
+        )
+    data = jax.random.key_data(key)
+    return data if data.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+
+
+def seed_from(key: Array) -> Seed:
+    """Encrypt a user's key, whose words may be far from random (both are 0 in `key(0)`)."""
+    return words(key_words(key), counters((2,)), stream=0x7457)[0]
+
+
+def _mix(x: Array) -> Array:
+    x = (x ^ (x >> np.uint32(16))) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> np.uint32(13))) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> np.uint32(16))
+
+
+def child_word(word: Array, index: Any) -> Array:
+    return _mix(word + (jnp.asarray(index).astype(np.uint32) + np.uint32(1)) * _GOLDEN)
+
+
+@jax.jit
+def child(seed: Seed, index: Any) -> Seed:
+    """The `index`-th seed derived from `seed`.
+
+    Seeds need only differ, since the cipher does the rest. So each word is hashed on its own:
+    siblings never collide, and any two other seeds do with probability about 2⁻⁶⁴.
+    """
+    return child_word(seed, index)
+
+
+def children(seed: Seed, n: int) -> Array:
+    """The first `n` children, of shape (n, 2)."""
+    return child_word(seed[None, :], counters((n, 1)))
+
+
+def unit(word: Array, finer: Array | None = None) -> Array:
+    """Random words as floats strictly between 0 and 1, at their finest near 0."""
+    dtype = real()
+    offset = 0.5 if finer is None or dtype == np.float32 else unit(finer)
+    whole = (word >> np.uint32(1)).astype(np.int32).astype(dtype)
+    return jnp.minimum((whole + offset) * 2.0**-31, 1 - float(jnp.finfo(dtype).epsneg))
+
+
+def uniform(seed: Seed, shape: Shape = (), stream: Any = 0) -> Array:
+    return unit(*words(seed, counters(shape), stream))
+
+
+def lattice(seed: Seed, n: int) -> Array:
+    """`n` uniforms that are evenly spread, not independent, for the price of one."""
+    return unit(child(seed, 0)[0] + counters((n,)) * _GOLDEN)
+
+
+def normal_at(seed: Seed, counter: Array, stream: Any = 0) -> Array:
+    """One standard normal for each counter, by Box–Muller."""
+    first, second = words(seed, counter, stream)
+    if real() != np.float32:
+        finer = words(child(seed, 0), counter, stream)[0]
+        return jnp.sqrt(-2 * jnp.log(unit(first, finer))) * jnp.cos(math.pi * unit(second))
+    # XLA's sine is not vectorised. On ±π/2 this series is exact to float32's precision.
+    angle = lax.bitcast_convert_type(second, np.int32).astype(np.float32) * (math.pi * 2.0**-32)
+    series: Any = 0.0
+    for k in range(5, -1, -1):
+        series = series * (angle * angle) + (-1) ** k / math.factorial(2 * k + 1)
+    return jnp.sqrt(-2 * jnp.log(unit(first))) * angle * series
+
+
+def normal(seed: Seed, shape: Shape, paired: bool = False) -> Array:
+    """Standard normals. If `paired`, neighbours on the last axis are each other's negatives."""
+    counter = counters(shape)
+    if not paired:
+        return normal_at(seed, counter)
+    odd = lax.broadcasted_iota(np.uint32, shape, len(shape) - 1) & np.uint32(1)
+    draws = normal_at(seed, counter - odd)
+    return jnp.where(odd == 1, -draws, draws)

@@ -1,0 +1,54 @@
+"""Control flow that behaves well under `vmap`, and on every device."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition`, else `value`.
+
+    Under `vmap`, `lax.cond` always pays for `update`. A loop that runs at most once pays only if
+    some member of the batch needs it.
+    """
+    no = jnp.zeros_like(condition)
+    return lax.while_loop(lambda c: c[0], lambda c: (no, update(c[1])), (condition, value))[1]
+
+
+def each(f: Callable[[Any], T], rows: Any) -> T:
+    """Map whole filter runs: side by side on an accelerator, in turn on a CPU.
+
+    A CPU gains nothing from the width, and in turn each run skips the resampling it does not need.
+    """
+    return lax.map(f, rows) if jax.default_backend() == "cpu" else jax.vmap(f)(rows)
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def row(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda a: a[index], tree)
+
+
+def prepend(first: T, rest: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+
+
+def repeat(tree: T, n: int) -> T:
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (n, *jnp.shape(a))), tree)
+
+
+def all_finite(tree: Any) -> Array:
+    flat = [jnp.ravel(jnp.isfinite(a)) for a in jax.tree.leaves(tree)]
+    return jnp.all(jnp.concatenate(flat)) if flat else jnp.array(True)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether `tree`, or anything computed here and now, is abstract."""
+    return any(isinstance(a, jax.core.Tracer) for a in [*jax.tree.leaves(tree), jnp.zeros(()) + 0])

@@ -1,0 +1,51 @@
+"""JAX keys backed by `bits`, so that `jax.random` calls in a user's simulator fuse too."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.random import define_prng_impl
+
+from twistjax._numerics import bits
+
+_NARROW = 16  # XLA does not vectorise over particles when each draws fewer numbers than this
+
+
+def _seed(number: Array) -> Array:
+    return bits.seed_from(jax.random.key(number))
+
+
+def _split(seed: Array, shape: bits.Shape) -> Array:
+    index = bits.counters(shape)
+    return jnp.stack([bits.child_word(seed[0], index), bits.child_word(seed[1], index)], -1)
+
+
+def _fold_in(seed: Array, data: Any) -> Array:
+    return bits.child(~seed, data)
+
+
+def _random_bits(seed: Array, width: int, shape: bits.Shape) -> Array:
+    def draw(counter: Array) -> Array:
+        first, second = bits.words(seed, counter)
+        if width == 64:
+            return (first.astype(np.uint64) << np.uint64(32)) | second.astype(np.uint64)
+        return first.astype(f"uint{width}")
+
+    size = math.prod(shape)
+    if 1 < size < _NARROW:
+        return lax.map(draw, bits.counters((size,))).reshape(shape)
+    return draw(bits.counters(shape))
+
+
+FUSING = define_prng_impl(
+    key_shape=(2,),
+    seed=_seed,
+    split=_split,
+    random_bits=_random_bits,
+    fold_in=_fold_in,
+    name="twistjax_threefry",
+    tag="tjfry",
+)

@@ -1,0 +1,75 @@
+"""Small matrices, one for each particle or one shared by all.
+
+The last axis runs over particles, and has length 1 where they share the value. A vector has shape
+(d, n), a diagonal matrix (d, n) too, and a dense matrix (rows, columns, n).
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_UNROLLED = 4  # sums this short fuse with their neighbours if they are written out
+
+
+def dot(a: Array, b: Array) -> Array:
+    """An ordinary product, at full precision on accelerators too."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def total(v: Array) -> Array:
+    """The sum over the first axis."""
+    return functools.reduce(operator.add, list(v)) if 0 < len(v) <= _UNROLLED else v.sum(0)
+
+
+def transpose(m: Array) -> Array:
+    return m if m.ndim == 2 else m.swapaxes(0, 1)
+
+
+def dense(m: Array) -> Array:
+    return m if m.ndim == 3 else jnp.eye(len(m), dtype=m.dtype)[:, :, None] * m[None]
+
+
+def matvec(m: Array, v: Array) -> Array:
+    if m.ndim == 2:
+        return m * v
+    if m.shape[1] <= _UNROLLED:
+        return functools.reduce(operator.add, [m[:, j] * v[j][None] for j in range(len(v))])
+    return dot(m[..., 0], v) if m.shape[-1] == 1 else (m * v[None]).sum(1)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    if a.ndim == 2:
+        return a * b if b.ndim == 2 else a[:, None] * b
+    if b.ndim == 2:
+        return a * b[None]
+    if a.shape[-1] == b.shape[-1] == 1 and len(b) > _UNROLLED:
+        return dot(a[..., 0], b[..., 0])[..., None]
+    return (a[:, :, None] * b[None]).sum(1)
+
+
+def diagonal(m: Array) -> Array:
+    return m if m.ndim == 2 else (m * jnp.eye(len(m), dtype=m.dtype)[:, :, None]).sum(1)
+
+
+def add_identity(m: Array, amount: float = 1.0) -> Array:
+    return m + amount * (1 if m.ndim == 2 else jnp.eye(len(m), dtype=m.dtype)[:, :, None])
+
+
+def cholesky(m: Array) -> tuple[Array, Array]:
+    """The lower factor C of m = CCᵀ, and its inverse; NaN unless m is positive definite."""
+    if m.ndim == 2 or len(m) == 1:
+        return jnp.sqrt(m), 1 / jnp.sqrt(m)
+    d = len(m)
+    index = jnp.arange(d)[:, None, None]
+
+    # Row operations turn [m | I] into [Cᵀ | C⁻¹]. LAPACK would cost a call for every particle.
+    def eliminate(j: Array, rows: Array) -> Array:
+        pivot = rows[j] / jnp.sqrt(rows[j, j])[None]
+        reduced = rows - pivot[:d, None] * pivot[None]
+        return jnp.where(index > j, reduced, jnp.where(index == j, pivot[None], rows))
+
+    identity = add_identity(jnp.zeros_like(m))
+    rows = lax.fori_loop(0, d, eliminate, jnp.concatenate([m, identity], 1))
+    return jnp.where(index >= transpose(index), transpose(rows[:, :d]), 0), rows[:, d:]

@@ -1,0 +1,54 @@
+"""Data from a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twistjax import _checks
+from twistjax._model import Model, check_model, state_like
+from twistjax._numerics import control, particles
+from twistjax.models._parts import Observed
+
+
+def simulate(
+    key: Array,
+    model: Model,
+    length: int,
+    observe: Callable[[Array, Any, Any, Any], Any] | None = None,
+) -> tuple[Any, Any]:
+    """Draw `(states, observations)` for `length` times.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        length: The number of times, T.
+        observe: `observe(key, params, x, t)` draws one observation. The ready-made models have
+            their own.
+
+    Examples:
+        >>> states, counts = tj.models.simulate(jax.random.key(0), tj.models.ricker(), 100)
+        >>> counts.shape
+        (100,)
+    """
+    check_model(model)
+    potential, like = model.log_potential, state_like(model)
+    if observe is None:
+        if not isinstance(potential, Observed):
+            raise TypeError("Pass `observe`: a log-potential does not say how to draw from it.")
+
+        def observe(key: Array, params: Any, x: Any, t: Any) -> Array:
+            return potential.draw(key, params, x)
+
+    times = jnp.arange(_checks.count("length", length))
+    moves, looks = jax.random.split(key, (2, length))
+
+    def step(x: Any, t: Array) -> tuple[Any, Any]:
+        x = model.transition(moves[t], model.params, x, t)
+        return x, x
+
+    first = particles.cast(model.initial(moves[0], model.params, None, times[0]), like)
+    states = control.prepend(first, lax.scan(step, first, times[1:])[1])
+    return states, jax.vmap(observe, (0, None, 0, 0))(looks, model.params, states, times)

@@ -1,0 +1,106 @@
+"""Poisson and binomial draws by inversion: one uniform each, and no loop."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from twistjax._numerics import bits
+from twistjax.random._arguments import broadcast
+
+_SMALL_MEAN = 12.0
+_TERMS = 36  # a Poisson with the largest small mean passes this with probability 10⁻⁸
+
+
+def _by_summing(u: Array, ratio: Callable[[int], Array]) -> Array:
+    """The quantile, from ratio(k) = P(k) / P(k - 1).
+
+    Scaling u by the sum, in place of using P(0), keeps rounding out of the upper tail.
+    """
+    term = jnp.ones_like(u)
+    sums = [term]
+    for k in range(1, _TERMS + 1):
+        term = term * ratio(k)
+        sums.append(sums[-1] + term)
+    level = u * sums[-1]
+    count = jnp.zeros_like(u)
+    for k, below in enumerate(sums[:-1]):
+        count = jnp.where(below < level, k + 1, count)
+    return count
+
+
+def _by_expansion(u: Array, mean: Array, p: Array) -> Array:
+    """The binomial quantile (Poisson for p = 0) by a fourth-order Cornish–Fisher expansion.
+
+    Sheppard's corrections give the cumulants of a smooth variable that rounds to the count.
+    """
+    variance, pq, skew = mean * (1 - p), p * (1 - p), 1 - 2 * p
+    sd = jnp.sqrt(variance - 1 / 12)
+    r = 1 / sd
+    share, tiny = variance * r * r, r * r
+    g1 = share * skew * r
+    g2 = (share * (1 - 6 * pq) + tiny / 120) * tiny
+    g3 = g1 * (1 - 12 * pq) * tiny
+    g4 = (share * (1 - 30 * pq + 120 * pq * pq) - tiny / 252) * tiny * tiny
+    z = math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * u - 1, float(jnp.finfo(u.dtype).epsneg) - 1))
+    # The coefficients of the Hermite polynomials He₁ … He₅.
+    s = g1 * g1
+    c1 = 1 - s / 36 - g2 * g2 / 192 + s * g2 / 36 - s * s * (227 / 7776)
+    c2 = g1 * (1 / 6 - g2 / 24 + s * (19 / 324))
+    c3 = g2 / 24 - s / 18 - g2 * g2 / 64 - g1 * g3 / 60 + s * g2 * (37 / 288) - s * s * (26 / 243)
+    c4 = g3 / 120 + g1 * (s / 27 - g2 / 24)
+    c5 = g4 / 720 - g2 * g2 / 128 - g1 * g3 / 90 + s * g2 * (7 / 144) - s * s * (7 / 216)
+    even = 3 * c4 - c2 + z * z * (c2 - 6 * c4 + z * z * c4)
+    odd = z * (c1 - 3 * c3 + 15 * c5 + z * z * (c3 - 10 * c5 + z * z * c5))
+    whole = jnp.floor(mean)  # kept apart, so that a large mean does not swallow the fraction
+    return jnp.maximum(whole + jnp.floor(mean - whole + 0.5 + sd * (even + odd)), 0)
+
+
+@jax.jit
+def poisson_quantile(u: Array, lam: Array) -> Array:
+    summed = _by_summing(u, lambda k: lam * (1 / k))
+    count = jnp.where(lam < _SMALL_MEAN, summed, _by_expansion(u, lam, jnp.zeros_like(lam)))
+    return jnp.where((lam >= 0) & (lam < jnp.inf), count, jnp.nan)
+
+
+@jax.jit
+def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
+    flipped = p > 0.5
+    rare, u = jnp.where(flipped, 1 - p, p), jnp.where(flipped, 1 - u, u)
+    odds = rare / (1 - rare)
+    summed = _by_summing(u, lambda k: (n - (k - 1)) * (odds * (1 / k)))
+    count = jnp.where(n * rare < _SMALL_MEAN, summed, _by_expansion(u, n * rare, rare))
+    count = jnp.minimum(count, n)
+    valid = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
+    return jnp.where(valid, jnp.where(flipped, n - count, count), jnp.nan)
+
+
+def poisson(key: Array, lam: ArrayLike, shape: Sequence[int] | None = None) -> Array:
+    """Poisson draws with mean `lam`, as floats; NaN unless 0 ≤ lam < ∞.
+
+    Inverts a distribution function that is within 10⁻⁵ of the true one, or 10⁻⁴ where the mean
+    is above 10⁴. In float32 that holds for means up to 10⁷.
+
+    Examples:
+        >>> tj.random.poisson(jax.random.key(0), jnp.array([0.0, -1.0])).tolist()
+        [0.0, nan]
+    """
+    (mean,) = broadcast(shape, lam)
+    return poisson_quantile(bits.uniform(bits.key_words(key), mean.shape), mean)
+
+
+def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None = None) -> Array:
+    """Binomial draws, as floats; NaN unless `n` is a whole number ≥ 0 and 0 ≤ p ≤ 1.
+
+    Inverts a distribution function that is within 10⁻⁵ of the true one, or 10⁻⁴ where the mean
+    is above 10⁴. In float32 that holds for `n` up to 10⁷.
+
+    Examples:
+        >>> tj.random.binomial(jax.random.key(0), 7, jnp.array([0.0, 1.0])).tolist()
+        [0.0, 7.0]
+    """
+    trials, chance = broadcast(shape, n, p)
+    return binomial_quantile(bits.uniform(bits.key_words(key), trials.shape), trials, chance)
