@@ -67,7 +67,7 @@ class Kernel(abc.ABC):
     def __call__(self, key: Array, params: PyTree, x: PyTree, t: Any) -> PyTree:
         one = jax.tree.map(lambda a: jnp.asarray(a)[..., None], x)
         site = Site(params, t, particles.one_like(one))
-        moved = self.push(site, one, self.noise(bits.seed_from(key), site, 1))
+        moved = self.push(site, one, self.noise(bits.key_words(key), site, 1))
         return jax.tree.map(lambda a: a[..., 0], moved)
 
 

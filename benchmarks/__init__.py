@@ -1,0 +1,1 @@
+"""Measurements of twistjax. Run each as `python -m benchmarks.<name>`."""

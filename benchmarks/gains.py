@@ -1,0 +1,82 @@
+"""Error per second at the default settings, over that of the bootstrap filter."""
+
+import functools
+import itertools
+
+import jax
+import numpy as np
+
+import twistjax as tj
+from benchmarks import measure, problems
+
+N_TWISTS = 10  # runs take turns with these, so that no lucky twist decides the result
+
+
+def _sets(make, bare=False):
+    return [lambda i=i: make(i).bare() if bare else make(i) for i in range(3)]
+
+
+PROBLEMS = {
+    "thalamic 0.11": [problems.thalamic],
+    "thalamic 0.01": [lambda: problems.thalamic(0.01)],
+    "WTI": [problems.wti],
+    "Ricker": _sets(problems.ricker),
+    "Lotka-Volterra": _sets(problems.lotka_volterra),
+    "Lorenz-63": _sets(problems.lorenz),
+    "volatility": _sets(problems.volatility),
+    "Kitagawa": _sets(problems.kitagawa),
+    "bare thalamic 0.01": [lambda: problems.thalamic(0.01).bare()],
+    "bare thalamic 0.11": [lambda: problems.thalamic().bare()],
+    "bare WTI": [lambda: problems.wti().bare()],
+    "bare Ricker": _sets(problems.ricker, bare=True),
+    "bare Kitagawa": _sets(problems.kitagawa, bare=True),
+    "bare SIR": _sets(problems.sir),
+    "bare linear": _sets(problems.linear, bare=True),
+}
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def run_once(key, model, observations, twist, n):
+    return tj.particle_filter(key, model, observations, n_particles=n, twist=twist).log_likelihood
+
+
+def gains(problem, n_runs):
+    model, ys, truth = problem
+    plain = {
+        n: measure.repeat(lambda key, n=n: run_once(key, model, ys, None, n), truth, n_runs)
+        for n in (1024, 8192)
+    }
+    n = max(plain, key=lambda n: plain[n].efficiency)
+    whole = measure.repeat(lambda key: tj.estimate(key, model, ys), truth, n_runs, seed=1)
+    twists = itertools.cycle([fit.twist for fit in whole.results[:N_TWISTS]])
+    learnt = measure.repeat(lambda key: run_once(key, model, ys, next(twists), n), truth, n_runs)
+
+    errors = np.array([fit.standard_error for fit in whole.results])
+    reliable = np.array([fit.reliable for fit in whole.results])
+    covered = (abs(whole.errors) <= 2 * errors)[reliable]
+    return {
+        "N": n,
+        "bootstrap RMSE": plain[n].rmse,
+        "twisted RMSE": learnt.rmse,
+        "gain, learnt": learnt.efficiency / plain[n].efficiency,
+        "estimate RMSE": whole.rmse,
+        "estimate s": whole.seconds,
+        "gain, estimate": whole.efficiency / plain[n].efficiency,
+        "reliable": reliable.mean(),
+        "covered": covered.mean() if reliable.any() else np.nan,
+        "SE / RMSE": float(np.median(errors)) / whole.rmse,
+    }
+
+
+def main():
+    args = measure.arguments(__doc__, only={"nargs": "+", "choices": PROBLEMS})
+    table = measure.Table("gains")
+    for name in args.only or (["Ricker"] if args.quick else PROBLEMS):
+        for i, make in enumerate(PROBLEMS[name][: 1 if args.quick else None]):
+            problem = make()
+            n_runs = 30 if len(problem.observations) > 1000 or args.quick else 200
+            table.add({"problem": name, "data": i, **gains(problem, n_runs)})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""twistjax beside other libraries, on the same models and data."""

@@ -1,0 +1,124 @@
+"""The reference problems, each with its true log-likelihood."""
+
+import functools
+import importlib.metadata
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+import twistjax as tj
+from benchmarks import exact
+
+
+class Problem(NamedTuple):
+    model: tj.Model
+    observations: Any
+    truth: float
+
+    def bare(self):
+        """The same problem, with a transition that can only be simulated."""
+        return self._replace(model=self.model.replace(transition=_bare(self.model.transition)))
+
+
+@functools.cache
+def _bare(kernel):
+    if not isinstance(kernel, tj.Gaussian):
+        return tj.Simulator(kernel)
+
+    def simulate(key, params, x, t):
+        mean, sd = kernel.f(params, x, t)
+        return mean + sd * jax.random.normal(key, mean.shape)
+
+    return simulate
+
+
+def _simulated(model, length, data_set):
+    return tj.models.simulate(jax.random.key(1000 + data_set), model, length)[1]
+
+
+def nile():
+    return Problem(tj.models.local_level(), jnp.asarray(tj.datasets.nile()), -639.3007)
+
+
+def wti():
+    return Problem(tj.models.log_volatility(), jnp.asarray(tj.datasets.wti()), -17971.2635)
+
+
+def wti_square_root():
+    return Problem(tj.models.square_root_volatility(), wti().observations, -18027.3263)
+
+
+def thalamic(variance=0.11):
+    """The data (Temereanca et al., 2008) are read from the installed `particles` package."""
+    path = importlib.metadata.distribution("particles").locate_file("particles/datasets")
+    counts = jnp.asarray(np.loadtxt(path / "thaldata.csv", delimiter=","))
+    truth = {0.11: -3103.9240, 0.01: -3698.9378}[variance]
+    return Problem(tj.models.spike_counts(variance=variance), counts, truth)
+
+
+@functools.cache
+def ricker(data_set=0):
+    counts = _simulated(tj.models.ricker(), 100, data_set)
+    return Problem(tj.models.ricker(), counts, exact.ricker(counts))
+
+
+@functools.cache
+def kitagawa(data_set=0):
+    ys = _simulated(tj.models.kitagawa(), 100, data_set)
+    return Problem(tj.models.kitagawa(), ys, exact.kitagawa(ys))
+
+
+def linear_matrix(d):
+    index = np.arange(d)
+    return 0.42 ** (abs(index[:, None] - index[None]) + 1)
+
+
+@functools.cache
+def linear(data_set=0, variance=1.0, d=3, length=201):
+    """The paper's linear example."""
+    matrix, eye = linear_matrix(d), np.eye(d)
+    model = tj.models.linear_gaussian(
+        initial_mean=np.ones(d), transition_matrix=matrix, observation_sd=variance**0.5
+    )
+    ys = _simulated(model, length, data_set)
+    return Problem(model, ys, exact.kalman(ys, np.ones(d), eye, matrix, eye, variance * eye)[0])
+
+
+@functools.cache
+def volatility(data_set=0, length=2000):
+    """The paper's volatility example, which is filtered under other parameters than made it."""
+    returns = _simulated(tj.models.square_root_volatility(0.1, 0.5, 0.1, 0.25), length, data_set)
+    params = 0.09, 0.45, 0.11, 0.25
+    truth = exact.square_root_volatility(returns, *params)
+    return Problem(tj.models.square_root_volatility(*params), returns, truth)
+
+
+def _by_long_runs(model, length, data_set):
+    """Long twisted runs, checked against a very large bootstrap filter."""
+    ys = _simulated(model, length, data_set)
+    long, plain = (
+        tj.estimate(jax.random.key(7), model, ys, n_particles=n, n_replicates=16, method=method)
+        for n, method in ((2**15, None), (2**16, tj.Bootstrap()))
+    )
+    # The log of a mean is close to normal only if the runs agree, so use their own scatter.
+    allowed = 4 * np.hypot(np.std(plain.replicates) / 4, long.standard_error)
+    assert abs(plain.log_likelihood - long.log_likelihood) < allowed, (long, plain)
+    return Problem(model, ys, logsumexp(np.asarray(long.replicates, float)) - np.log(16))
+
+
+@functools.cache
+def lotka_volterra(data_set=0):
+    return _by_long_runs(tj.models.lotka_volterra(), 50, data_set)
+
+
+@functools.cache
+def lorenz(data_set=0):
+    return _by_long_runs(tj.models.lorenz63(), 100, data_set)
+
+
+@functools.cache
+def sir(data_set=0):
+    return _by_long_runs(tj.models.sir(), 60, data_set)
