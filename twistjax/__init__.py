@@ -1,10 +1,12 @@
 """Twisted particle filters in JAX."""
 
-from twistjax import datasets, models, random
+from twistjax import datasets, models, plot, random
 from twistjax._filter.result import FilterResult, History, particle_filter
 from twistjax._filter.twist import Twist
 from twistjax._inference.estimate import Estimate, estimate
 from twistjax._inference.learn import LearningInfo, learn_twist
+from twistjax._inference.smooth import Smoothed, smooth
+from twistjax._inference.sweep import Sweep, grid, sweep
 from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.noise_driven import NoiseDriven
 from twistjax._kernels.poisson_gamma import PoissonGamma
@@ -13,6 +15,7 @@ from twistjax._kernels.simulator import Simulator
 from twistjax._learning.family import Given
 from twistjax._learning.parametric import Parametric, two_modes
 from twistjax._learning.quadratic import Quadratic
+from twistjax._mcmc.pmmh import Posterior, pmmh
 from twistjax._methods.bootstrap import Bootstrap
 from twistjax._methods.lookahead import Lookahead
 from twistjax._methods.partial import Partial
@@ -20,3 +23,42 @@ from twistjax._methods.rejection import Rejection
 from twistjax._methods.tilt import Tilt
 from twistjax._model import Model
 from twistjax._status import FilterError, Status
+
+__all__ = [
+    "Bootstrap",
+    "Estimate",
+    "FilterError",
+    "FilterResult",
+    "Gaussian",
+    "Given",
+    "History",
+    "LearningInfo",
+    "Lookahead",
+    "Model",
+    "NoiseDriven",
+    "Parametric",
+    "Partial",
+    "PoissonGamma",
+    "Posterior",
+    "Quadratic",
+    "Rejection",
+    "Simulator",
+    "Smoothed",
+    "Status",
+    "Sweep",
+    "Tilt",
+    "Twist",
+    "datasets",
+    "estimate",
+    "euler_maruyama",
+    "grid",
+    "learn_twist",
+    "models",
+    "particle_filter",
+    "plot",
+    "pmmh",
+    "random",
+    "smooth",
+    "sweep",
+    "two_modes",
+]

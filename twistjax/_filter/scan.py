@@ -8,6 +8,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,6 +134,7 @@ def run_filter(
         log_g = jnp.where(missing, 0, log_potentials(model, x, y, t))
         log_g = jnp.where(particles.has_nan(x), jnp.nan, log_g)
         log_g = jnp.where((move.remote | settings.forgiving) & ~(log_g < jnp.inf), -jnp.inf, log_g)
+        chex.assert_shape([log_prior, log_g], (n,))
         log_new = times(log_prior, log_g)
         if settings.forgiving:
             log_new = jnp.where(log_new < jnp.inf, log_new, -jnp.inf)

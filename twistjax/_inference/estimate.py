@@ -13,13 +13,15 @@ from twistjax import _checks
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Settings
 from twistjax._filter.twist import Twist
-from twistjax._inference.learn import Learner, check_arguments
+from twistjax._inference.learn import N_ITERATIONS, Learner, check_arguments
 from twistjax._learning.method import Method
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.weights import long_sum, weigh
 from twistjax._observations import Series, as_series
 from twistjax._status import Checked, Status, status_of
+
+_REPLICATES = 8
 
 # Beyond these, the runs that matter most are too rare to have been seen.
 _LEAST_REPLICATES = 4
@@ -59,15 +61,21 @@ class Estimate(Checked):
 class Estimator:
     """The static settings of `estimate`."""
 
-    learner: Learner
-    n_particles: int | None
-    n_replicates: int
+    method: Method | None
+    n_particles: int | None = None
+    n_replicates: int = _REPLICATES
+    n_learning_particles: int | None = None
+    n_iterations: int = N_ITERATIONS
     resampler: str = "systematic"
     threshold: float = 0.5
 
     def __post_init__(self) -> None:
         _checks.count("n_replicates", self.n_replicates)
         self._settings(1)
+        self._learner()
+
+    def _learner(self) -> Learner:
+        return Learner(self.method, self.n_learning_particles, self.n_iterations)
 
     def _settings(self, default_particles: int) -> Settings:
         n = default_particles if self.n_particles is None else self.n_particles
@@ -76,7 +84,7 @@ class Estimator:
     def __call__(
         self, seed: bits.Seed, model: Model, series: Series, twist: Twist | None
     ) -> Estimate:
-        twist = self.learner.unless_given(twist, seed, model, series)
+        twist = self._learner().unless_given(twist, seed, model, series)
         settings = self._settings(twist._sampler.default_particles)
 
         def replicate(seed: bits.Seed) -> tuple[Array, ...]:
@@ -126,12 +134,12 @@ def estimate(
     observations: Any,
     *,
     n_particles: int | None = None,
-    n_replicates: int = 8,
+    n_replicates: int = _REPLICATES,
     method: Method | None = None,
     twist: Twist | None = None,
     missing: Any = None,
     n_learning_particles: int | None = None,
-    n_iterations: int = 3,
+    n_iterations: int = N_ITERATIONS,
     resampler: str = "systematic",
     threshold: float = 0.5,
 ) -> Estimate:
@@ -159,6 +167,7 @@ def estimate(
         (-639.3, True)
     """
     check_arguments(model, method, twist)
-    learner = Learner(method, n_learning_particles, n_iterations)
-    estimator = Estimator(learner, n_particles, n_replicates, resampler, threshold)
+    estimator = Estimator(
+        method, n_particles, n_replicates, n_learning_particles, n_iterations, resampler, threshold
+    )
     return _estimate(key, model, as_series(observations, missing), twist, estimator)

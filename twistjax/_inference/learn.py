@@ -18,6 +18,8 @@ from twistjax._numerics import bits, particles
 from twistjax._observations import Series, as_series
 from twistjax._status import Summarised
 
+N_ITERATIONS = 3
+
 # A branch that no run takes, so that even a key used twice leaves the estimate unbiased.
 _LEARNING = 2**31 - 1
 
@@ -54,7 +56,7 @@ class Learner:
 
     method: Method | None
     n_particles: int | None = None
-    n_iterations: int = 3
+    n_iterations: int = N_ITERATIONS
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -109,7 +111,7 @@ def learn_twist(
     *,
     n_particles: int,
     method: Method | None = None,
-    n_iterations: int = 3,
+    n_iterations: int = N_ITERATIONS,
     missing: Any = None,
 ) -> tuple[Twist, LearningInfo]:
     """Learn a twist, by running the filter forwards and fitting log(G·h) backwards, in turns.

@@ -1,0 +1,234 @@
+"""`sweep`: likelihoods over a stack of parameters, on one device or many."""
+
+import contextlib
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+from twistjax import _checks
+from twistjax._filter.twist import Twist
+from twistjax._inference.estimate import Estimator
+from twistjax._inference.learn import check_arguments
+from twistjax._inference.progress import chunks
+from twistjax._learning.method import Method
+from twistjax._model import Model, as_arrays
+from twistjax._numerics import bits, control
+from twistjax._numerics.particles import PyTree
+from twistjax._observations import as_series
+from twistjax._status import Checked
+
+_AXIS = "points"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Checked):
+    """The fields of an `Estimate`, each with one entry for each point.
+
+    Attributes:
+        log_likelihood: The log of each point's unbiased estimate.
+        standard_error: Its Monte Carlo error.
+        reliable: Whether that means much.
+        status: Each point's `Status`.
+        failed_at: The time of each point's failure, or −1.
+    """
+
+    log_likelihood: Array
+    standard_error: Array
+    reliable: Array
+    status: Array
+    failed_at: Array
+
+    _shown = ("log_likelihood", "standard_error", "reliable", "status")
+
+
+def grid(**axes: ArrayLike) -> dict[str, Array]:
+    """Every combination of the given values, stacked for `sweep`. The last name varies fastest.
+
+    Examples:
+        >>> tj.grid(a=[1, 2], b=[3, 4, 5])["a"].tolist()
+        [1, 1, 1, 2, 2, 2]
+    """
+    arrays = {name: jnp.asarray(values) for name, values in axes.items()}
+    if not arrays or any(a.ndim == 0 for a in arrays.values()):
+        raise ValueError("Give `grid` a list of values for each name: grid(rho=[0.8, 0.9]).")
+    indices = np.indices([len(a) for a in arrays.values()])
+    return {name: a[i.ravel()] for (name, a), i in zip(arrays.items(), indices, strict=True)}
+
+
+def _stacked(base: PyTree, given: PyTree, name: str = "params") -> PyTree:
+    """`given` as arrays, after checking that its rows can stand in for parts of `base`."""
+    if isinstance(base, dict) and isinstance(given, dict):
+        if unknown := [key for key in given if key not in base]:
+            raise ValueError(f"`{name}` names {unknown}, but the model's has only {list(base)}.")
+        return {key: _stacked(base[key], given[key], f"{name}[{key!r}]") for key in given}
+
+    def leaf(one: Array, rows: Any) -> Array:
+        rows = as_arrays(rows if isinstance(rows, jax.Array) else np.asarray(rows))
+        if rows.ndim == 0 or rows.shape[1:] != one.shape:
+            raise ValueError(
+                f"`{name}` must stack values of shape {one.shape} on a leading axis, but has "
+                f"shape {rows.shape}."
+            )
+        return rows.astype(one.dtype) if jnp.issubdtype(one.dtype, jnp.floating) else rows
+
+    return jax.tree.map(leaf, base, given)
+
+
+def _overlay(base: PyTree, row: PyTree) -> PyTree:
+    if not isinstance(base, dict):
+        return row
+    return {key: _overlay(value, row[key]) if key in row else value for key, value in base.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blocks:
+    """Points in blocks of shape (batch, devices). Every device runs the same code on its column."""
+
+    estimator: Estimator
+    common: bool
+    batch_size: int
+    mesh: Mesh | None
+
+    @property
+    def size(self) -> int:
+        return self.batch_size * (self.mesh.size if self.mesh else 1)
+
+    def indices(self, start: Any, n_points: int) -> Any:
+        """The points of one block, with −1 for padding."""
+        index = start + np.arange(self.size, dtype=np.int32).reshape(self.batch_size, -1)
+        return (index + 1) * (index < n_points) - 1
+
+    def _column(self, shared: Any, index: Array, rows: PyTree) -> Sweep:
+        words, model, series, twist = shared
+
+        def point(i: Array, row: PyTree) -> Sweep:
+            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            seed = bits.seed_from(key if self.common else jax.random.fold_in(key, i))
+            moved = model.replace(params=_overlay(model.params, row))
+            fit = self.estimator(seed, moved, series, twist)
+            return Sweep(*(getattr(fit, field.name) for field in dataclasses.fields(Sweep)))
+
+        def padding(i: Array, row: PyTree) -> Sweep:
+            code = jnp.zeros((), np.int32)
+            return Sweep(jnp.zeros(()), jnp.zeros(()), jnp.array(False), code, code)
+
+        column = control.row((index, rows), np.s_[:, 0])
+        results = control.each(lambda p: lax.cond(p[0] >= 0, point, padding, *p), column)
+        return control.row(results, np.s_[:, None])
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(self, shared: Any, index: Array, rows: PyTree) -> Sweep:
+        if self.mesh is None:
+            return self._column(shared, index, rows)
+        split = PartitionSpec(None, _AXIS)
+        specs = PartitionSpec(), split, split
+        return jax.shard_map(
+            self._column, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )(shared, index, rows)
+
+    def in_graph(self, shared: Any, params: PyTree, n_points: int) -> Sweep:
+        def block(start: Array) -> Sweep:
+            index = self.indices(start, n_points)
+            return self.run(shared, index, control.row(params, index))
+
+        results = lax.map(block, np.arange(0, n_points, self.size, dtype=np.int32))
+        return jax.tree.map(lambda a: a.reshape(-1)[:n_points], results)
+
+    def on_host(self, shared: Any, params: PyTree, n_points: int, progress: bool) -> Sweep:
+        params, parts = jax.device_get(params), []
+        with jax.set_mesh(self.mesh) if self.mesh else contextlib.nullcontext():
+            shared = self._everywhere(shared)
+            for start, length in chunks(n_points, self.size, "point", progress):
+                index = self.indices(start, n_points)
+                block = self.run(shared, *self._everywhere((index, control.row(params, index))))
+                parts.append(control.row(jax.tree.map(_gathered, block), np.s_[:length]))
+        return jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)), *parts)
+
+    def _everywhere(self, tree: PyTree) -> PyTree:
+        if self.mesh is None:
+            return tree
+        copies = NamedSharding(self.mesh, PartitionSpec())
+
+        def place(a: np.ndarray) -> Array:
+            return jax.make_array_from_callback(a.shape, copies, a.__getitem__)
+
+        return jax.tree.map(place, jax.device_get(tree))
+
+
+def _gathered(a: Array) -> np.ndarray:
+    whole = a if a.is_fully_addressable else multihost_utils.process_allgather(a, tiled=True)
+    return np.array(whole).reshape(-1)
+
+
+def sweep(
+    key: Array,
+    model: Model,
+    observations: Any,
+    params: PyTree,
+    *,
+    method: Method | None = None,
+    twist: Twist | None = None,
+    missing: Any = None,
+    common_random_numbers: bool = False,
+    batch_size: int = 32,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Sweep:
+    """Run `estimate` at each row of `params`. A point that fails leaves the others alone.
+
+    Point i uses `jax.random.fold_in(key, i)`, and its result does not depend on the other points
+    or on the number of devices.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        observations: As for `particle_filter`.
+        params: A PyTree like `model.params`, stacked on a leading axis. A dict may name only the
+            entries that vary. See `grid`.
+        method: How a twist is learnt at each point.
+        twist: One twist for all points, in place of `method`.
+        missing: A boolean mask over time.
+        common_random_numbers: Use `key` itself at every point. That makes differences between
+            close points less noisy, as far as resampling allows.
+        batch_size: The points that each device takes at once. It bounds the working memory.
+        mesh: A `jax.sharding.Mesh` whose devices share the points. With several processes, each
+            makes the same call and gets the whole result.
+        progress: Show a progress bar, when called outside `jit`.
+        **options: The other keywords of `estimate`.
+
+    Examples:
+        >>> points = tj.grid(step_variance=[100.0, 1500.0, 10000.0])
+        >>> fits = tj.sweep(jax.random.key(0), tj.models.local_level(), tj.datasets.nile(), points)
+        >>> int(fits.log_likelihood.argmax())
+        1
+    """
+    check_arguments(model, method, twist)
+    if not isinstance(mesh, Mesh | None):
+        raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+    params = _stacked(model.params, params)
+    lengths = {len(a) for a in jax.tree.leaves(params)}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(
+            f"Every entry of `params` needs the same number of rows, at least 1, but they have "
+            f"{sorted(lengths)}. Use tj.grid for all combinations."
+        )
+    blocks = _Blocks(
+        Estimator(method, **options),
+        bool(common_random_numbers),
+        _checks.count("batch_size", batch_size),
+        mesh and Mesh(mesh.devices.reshape(-1), (_AXIS,)),
+    )
+    shared = bits.key_words(key), model, as_series(observations, missing), twist
+    if control.is_traced((shared, params)):
+        return blocks.in_graph(shared, params, *lengths)
+    return blocks.on_host(shared, params, lengths.pop(), progress and jax.process_index() == 0)
