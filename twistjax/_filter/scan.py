@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
-from twistjax._filter.twist import Look, Sampler, Step
+from twistjax._filter.twist import Look, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site
 from twistjax._model import Model, log_potentials
 from twistjax._numerics import bits, control, particles
@@ -23,6 +23,8 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import RESAMPLERS
 from twistjax._numerics.weights import Weights, average, equal, times, weigh
 from twistjax._observations import Series, absent
+
+_NEGLIGIBLE = -1e30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +102,62 @@ def _select(step: Step, x: PyTree, look: Look, settings: Settings) -> tuple[Any,
     return control.when(needed, resample, kept), ess, needed
 
 
+class _Moved(NamedTuple):
+    """Particles that have moved, and await their observation."""
+
+    move: Move
+    log_prior: Array
+    log_selection: Array | None
+    ancestors: Array | None
+    log_ahead: Array  # log ΣW·h
+    selection_ess: Array
+    resampled: Array
+
+
+def _move(
+    step: Step, x: PyTree, weights: Weights, noise: PyTree, sampler: Sampler, settings: Settings
+) -> _Moved:
+    look = sampler.look(step, x, weights)
+    (x, memo, log_w, ancestors), ess, resampled = _select(step, x, look, settings)
+    move = sampler.move(step, x, memo, noise, log_w)
+    log_prior = times(log_w, move.log_correction)
+    chex.assert_shape(log_prior, (settings.n_particles,))
+    n_simulations = settings.n_particles if move.n_simulations is None else move.n_simulations
+    move = Move(
+        move.particles,
+        move.noise if settings.keep_noise else None,
+        None,
+        jnp.broadcast_to(move.remote, log_prior.shape),
+        jnp.asarray(n_simulations, bits.real()),
+        {**(look.diagnostics or {}), **(move.diagnostics or {})},
+    )
+    log_selection = look.weights.log if settings.history else None
+    return _Moved(move, log_prior, log_selection, ancestors, look.weights.log_total, ess, resampled)
+
+
+def _observe(moved: _Moved, log_g: Array, settings: Settings) -> tuple[Weights, Record]:
+    move, log_prior = moved.move, moved.log_prior
+    log_g = jnp.where(particles.has_nan(move.particles), jnp.nan, log_g)
+    log_g = jnp.where((move.remote | settings.forgiving) & ~(log_g < jnp.inf), -jnp.inf, log_g)
+    log_new = times(log_prior, log_g)
+    if settings.forgiving:
+        log_new = jnp.where(log_new < jnp.inf, log_new, -jnp.inf)
+        unweighed = jnp.where(jnp.isfinite(log_prior), log_prior, _NEGLIGIBLE)
+        log_new = jnp.where(jnp.any(log_new > -jnp.inf), log_new, unweighed)
+    new = weigh(log_new)
+    cloud = Cloud(move.particles, moved.ancestors, moved.log_selection, log_prior, log_g, new.log)
+    return new._replace(log_total=jnp.zeros(())), Record(
+        moved.log_ahead + new.log_total,
+        moved.selection_ess,
+        moved.resampled,
+        new.ess,
+        *moments(move.particles, new.linear),
+        move.n_simulations,
+        move.diagnostics,
+        cloud if settings.history else None,
+    )
+
+
 def run_filter(
     seed: bits.Seed,
     model: Model,
@@ -112,64 +170,44 @@ def run_filter(
     n, length = settings.n_particles, series.length
     if settings.history:
         _checks.fits("The history", n * length * particles.size(like), "Use fewer particles.")
+    noise_seed, step_seed = bits.children(seed, 2)
+    ts = jnp.arange(length, dtype=np.int32)
 
-    def site_at(kernel_is_initial: bool, t: Array) -> Site:
-        return Site(model.params, t, None if kernel_is_initial else like)
+    def later(t: Array) -> Site:
+        return Site(model.params, t, like)
 
     def noise_for(kernel: Kernel, site: Site) -> PyTree:
-        return sampler.noise(bits.child(bits.child(seed, 0), site.t), kernel, site, n)
+        return sampler.noise(bits.child(noise_seed, site.t), kernel, site, n)
 
-    def advance(kernel: Kernel, carry: Any, inputs: Any) -> tuple[Any, tuple[Record, PyTree]]:
-        x, weights, noise = carry
-        t, y, missing, plan = inputs
-        site = site_at(x is None, t)
-        step = Step(kernel, site, bits.child(bits.child(seed, 1), t), plan, settings.keep_noise)
+    def move(kernel: Kernel, site: Site, plan: PyTree, *inputs: Any) -> _Moved:
+        step = Step(kernel, site, bits.child(step_seed, site.t), plan, settings.keep_noise)
+        moved = _move(step, *inputs, sampler, settings)
+        x = particles.cast(moved.move.particles, like)
+        return moved._replace(move=moved.move._replace(particles=x))
 
-        look = sampler.look(step, x, weights)
-        (x, memo, log_w, ancestors), ess, resampled = _select(step, x, look, settings)
-        move = sampler.move(step, x, memo, noise, log_w)
-        x = particles.cast(move.particles, like)
-
-        log_prior = times(log_w, move.log_correction)
+    def advance(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (moved, noise, _), (t, y, missing, plan) = carry, inputs
+        x = moved.move.particles
         log_g = jnp.where(missing, 0, log_potentials(model, x, y, t))
-        log_g = jnp.where(particles.has_nan(x), jnp.nan, log_g)
-        log_g = jnp.where((move.remote | settings.forgiving) & ~(log_g < jnp.inf), -jnp.inf, log_g)
-        chex.assert_shape([log_prior, log_g], (n,))
-        log_new = times(log_prior, log_g)
-        if settings.forgiving:
-            log_new = jnp.where(log_new < jnp.inf, log_new, -jnp.inf)
-            log_new = jnp.where(jnp.any(log_new > -jnp.inf), log_new, log_w)
-        new = weigh(log_new)
-
-        cloud = Cloud(x, ancestors, look.weights.log, log_prior, log_g, new.log)
-        record = Record(
-            look.weights.log_total + new.log_total,
-            ess,
-            resampled,
-            new.ess,
-            *moments(x, new.linear),
-            jnp.asarray(n if move.n_simulations is None else move.n_simulations, bits.real()),
-            {**(look.diagnostics or {}), **(move.diagnostics or {})},
-            cloud if settings.history else None,
-        )
+        weights, record = _observe(moved, log_g, settings)
+        ahead = move(model.transition, later(jnp.minimum(t + 1, length - 1)), plan, x, weights, noise)
         # Drawn a step early, noise is stored once. Otherwise XLA redraws it for each use.
-        noise = noise_for(model.transition, site_at(False, t + 1))
-        carry = x, Weights(new.log, new.linear, jnp.zeros(())), noise
-        return carry, (record, move.noise if settings.keep_noise else None)
+        noise = noise_for(model.transition, later(t + 2))
+        drawn, ahead = ahead.move.noise, _without_noise(ahead)
+        return (ahead, noise, (x, weights.log)), (record, drawn)
 
-    inputs = jnp.arange(length, dtype=np.int32), series.values, absent(series), rows
-    *first, first_row = control.row(inputs, 0)
-    *later, later_rows = control.row(inputs, slice(1, None))
+    start = Site(model.params, ts[0], None)
+    plan = sampler.plan(model.initial, start, control.row(rows, 0))
+    first = move(model.initial, start, plan, None, equal(n), noise_for(model.initial, start))
+    # Each turn weighs one time and moves on to the next. The last turn's move is discarded.
+    nexts = jnp.minimum(ts + 1, length - 1)
+    plans = jax.vmap(lambda t: sampler.plan(model.transition, later(t), control.row(rows, t)))(nexts)
+    noise = noise_for(model.transition, later(ts[0] + 1))
+    carry = _without_noise(first), noise, (first.move.particles, first.log_prior)
+    (*_, last), (records, noises) = lax.scan(advance, carry, (ts, series.values, absent(series), plans))
+    return Run(records, *last, (first.move.noise, control.row(noises, slice(-1))))
 
-    start = site_at(True, first[0])
-    carry = None, equal(n), noise_for(model.initial, start)
-    carry, (record, first_noise) = advance(
-        model.initial, carry, (*first, sampler.plan(model.initial, start, first_row))
-    )
-    plans = jax.vmap(lambda t, row: sampler.plan(model.transition, site_at(False, t), row))(
-        later[0], later_rows
-    )
-    (x, weights, _), (records, later_noise) = lax.scan(
-        lambda carry, inputs: advance(model.transition, carry, inputs), carry, (*later, plans)
-    )
-    return Run(control.prepend(record, records), x, weights.log, (first_noise, later_noise))
+
+def _without_noise(moved: _Moved) -> _Moved:
+    """The two kernels' noises differ in shape, so they stay out of the scan's carry."""
+    return moved._replace(move=moved.move._replace(noise=None))

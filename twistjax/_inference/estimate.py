@@ -25,8 +25,11 @@ _REPLICATES = 8
 
 # Beyond these, the runs that matter most are too rare to have been seen.
 _LEAST_REPLICATES = 4
-_LARGEST_SCATTER = 0.7
+_LARGEST_SCATTER = 0.5
 _LEAST_ESS = 3.0
+
+_SMALL_SCATTER = 0.15
+_STRETCHES = 8
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +41,7 @@ class Estimate(Checked):
         log_likelihood: The log of the mean of the runs' likelihoods. That mean is unbiased.
         standard_error: The Monte Carlo error of that log; NaN for one run. It leaves out rounding.
         reliable: Whether the standard error means much. It is false for fewer than 4 runs, if the
-            sd of their logs is above 0.7, or if at some time their mean effective sample size
+            sd of their logs is above about 0.5, or if at some time their mean effective sample size
             is below 3.
         status: A `Status`. IMPOSSIBLE means that every run was; one INVALID run is enough.
         failed_at: The first invalid time, or the last time at which a run died, or −1.
@@ -95,6 +98,19 @@ class Estimator:
         return _combine(twist, *runs)
 
 
+def _is_calm(increments: Array) -> Array:
+    """Whether the runs' logs scatter little.
+
+    Judging by the totals alone would pass just those runs whose standard error is too small by
+    chance. Stretches of time give many more degrees of freedom, but overstate a tiny scatter.
+    """
+    n, length = increments.shape
+    padded = jnp.pad(increments, ((0, 0), (0, -length % _STRETCHES)))
+    stretches, ddof = padded.reshape(n, _STRETCHES, -1).sum(2), min(n - 1, 1)
+    whole, summed = stretches.sum(1).std(ddof=ddof), jnp.sqrt(stretches.var(0, ddof=ddof).sum())
+    return (whole <= _SMALL_SCATTER) | (jnp.maximum(summed, whole / 2) <= _LARGEST_SCATTER)
+
+
 def _combine(
     twist: Twist, increments: Array, statuses: Array, failed_at: Array, ess: Array
 ) -> Estimate:
@@ -109,8 +125,9 @@ def _combine(
 
     spread = jnp.sum((lax.stop_gradient(shares.linear) - 1 / n) ** 2)
     known = (status == Status.OK.value) & (n > 1)
-    standard_error = jnp.where(known, jnp.sqrt(spread * (n / max(n - 1, 1))), jnp.nan)
-    calm = jnp.std(differences, ddof=min(n - 1, 1)) <= _LARGEST_SCATTER
+    # n − 3, not n − 1, gives the sd of Student's t, which allows for the error in `spread` itself.
+    standard_error = jnp.where(known, jnp.sqrt(spread * (n / max(n - 3, 1))), jnp.nan)
+    calm = _is_calm(increments - base[None])
     reliable = known & calm & (ess.mean(0).min() >= _LEAST_ESS) & (n >= _LEAST_REPLICATES)
 
     first_invalid = jnp.where(statuses == Status.INVALID.value, failed_at, increments.shape[1]).min()

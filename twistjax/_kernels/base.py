@@ -40,8 +40,8 @@ class Kernel(abc.ABC):
     has_density: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def noise(self, seed: bits.Seed, site: Site, n: int, paired: bool = False) -> PyTree:
-        """The randomness of `n` moves. `paired` allows them to be antithetic."""
+    def noise(self, seed: bits.Seed, site: Site, n: int, stratified: bool = False) -> PyTree:
+        """The randomness of `n` moves. If `stratified`, they need not be independent."""
 
     @abc.abstractmethod
     def push(self, site: Site, x: PyTree, noise: PyTree) -> PyTree:

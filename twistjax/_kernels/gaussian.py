@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from twistjax import _checks
 from twistjax._kernels.base import Site, Splittable, Tilted, TiltedDraw
-from twistjax._kernels.normal_noise import draw_noise, tilt_noise
+from twistjax._kernels.normal_noise import draw_noise, normals, tilt_noise
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
@@ -71,8 +71,8 @@ class Gaussian(Splittable):
         like = self._shapes(site)[0]
         return z.reshape(*like.shape, -1).astype(like.dtype)
 
-    def noise(self, seed: bits.Seed, site: Site, n: int, paired: bool = False) -> Array:
-        return bits.normal(seed, (self._shapes(site)[1].shape[-1], n), paired)
+    def noise(self, seed: bits.Seed, site: Site, n: int, stratified: bool = False) -> Array:
+        return normals(seed, (self._shapes(site)[1].shape[-1], n), stratified)
 
     def push(self, site: Site, x: PyTree, noise: Array) -> Array:
         mean, scale = self._moments(site, x)

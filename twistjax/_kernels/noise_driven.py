@@ -11,7 +11,7 @@ from jax import Array
 
 from twistjax import _checks
 from twistjax._kernels.base import Site, Tiltable, Tilted, TiltedDraw
-from twistjax._kernels.normal_noise import draw_noise, tilt_noise
+from twistjax._kernels.normal_noise import draw_noise, normals, tilt_noise
 from twistjax._numerics import bits, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
@@ -39,10 +39,8 @@ class NoiseDriven(Tiltable):
             self, "noise_shape", tuple(_checks.count("noise_shape", size) for size in sizes)
         )
 
-    def noise(self, seed: bits.Seed, site: Site, n: int, paired: bool = False) -> Array:
-        size = math.prod(self.noise_shape)
-        _checks.fits("The noise of one step", size * n, "Use fewer particles.")
-        return bits.normal(seed, (size, n), paired)
+    def noise(self, seed: bits.Seed, site: Site, n: int, stratified: bool = False) -> Array:
+        return normals(seed, (math.prod(self.noise_shape), n), stratified)
 
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:
         noise = noise.reshape(*self.noise_shape, -1)

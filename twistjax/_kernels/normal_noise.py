@@ -3,11 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
+from twistjax import _checks
 from twistjax._kernels.base import Tilted
 from twistjax._numerics import linalg as la
-from twistjax._numerics import particles
+from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic, NormalTilt
+
+
+def normals(seed: bits.Seed, shape: tuple[int, int], stratified: bool) -> Array:
+    _checks.fits("The noise of one step", shape[0] * shape[1], "Use fewer particles.")
+    return (bits.stratified_normal if stratified else bits.normal)(seed, shape)
 
 
 def tilt_noise(q: LogQuadratic, factor: NormalTilt, mean: Array, n: int, extra: PyTree) -> Tilted:

@@ -11,6 +11,7 @@ from jax.scipy.special import logsumexp
 
 from twistjax import _checks
 from twistjax._kernels.base import Site, Splittable, Tilted, TiltedDraw
+from twistjax._kernels.normal_noise import normals
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
@@ -42,7 +43,7 @@ class _Law(NamedTuple):
         return self.poisson_rate * r * r / (1 + r) + self.shape * gap
 
     def draw(self, noise: tuple[Array, bits.Seed]) -> Array:
-        z, seed = noise[0], noise[1][:, 0]
+        (z, first_try), seed = noise[0], noise[1][:, 0]
         # Above shape ½, a squared normal does the Poisson's work.
         quick = self.shape > 0.5
 
@@ -53,7 +54,7 @@ class _Law(NamedTuple):
         shape = jnp.broadcast_to(self.shape - 0.5, z.shape)
         shape = control.when(jnp.any(self.shape <= 0.5), with_poisson, shape)
         square = jnp.where(quick, 0.5 * (z + jnp.sqrt(2 * self.poisson_rate)) ** 2, 0)
-        value = (square + draw_gamma(bits.child(seed, 1), shape)) / self.rate
+        value = (square + draw_gamma(bits.child(seed, 1), shape, first_try)) / self.rate
         # The law has no mass at 0, where potentials are often undefined.
         value = jnp.maximum(value, jnp.finfo(value.dtype).tiny)
         return jnp.where((self.shape > 0) & (self.rate > 0), value, jnp.nan)
@@ -86,8 +87,8 @@ class PoissonGamma(Splittable):
 
         return control.repeat(one(None), 1) if x is None else particles.over(one, x)
 
-    def noise(self, seed: bits.Seed, site: Site, n: int, paired: bool = False) -> PyTree:
-        return bits.normal(bits.child(seed, 0), (n,), paired), bits.child(seed, 1)[:, None]
+    def noise(self, seed: bits.Seed, site: Site, n: int, stratified: bool = False) -> PyTree:
+        return normals(bits.child(seed, 0), (2, n), stratified), bits.child(seed, 1)[:, None]
 
     def push(self, site: Site, x: PyTree, noise: PyTree) -> Array:
         return self._law(site, x).draw(noise)

@@ -27,7 +27,7 @@ class Simulator(Kernel):
     def __post_init__(self) -> None:
         _checks.function("f", self.f, "f(key, params, x, t)")
 
-    def noise(self, seed: bits.Seed, site: Site, n: int, paired: bool = False) -> Array:
+    def noise(self, seed: bits.Seed, site: Site, n: int, stratified: bool = False) -> Array:
         return bits.child_word(seed[:, None], bits.counters((1, n)))
 
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:

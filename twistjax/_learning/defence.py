@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from twistjax._numerics.linalg import dot
 from twistjax._numerics.weights import Weights, log_add, weigh
 
 _POWERS = (1.0, 0.7, 0.4)
@@ -43,6 +44,7 @@ def choose(
     share = delta[None, :, None]
     proposal = (1 - share) * steered[:, None] + share * prior.linear[None, None]
     tiny = jnp.finfo(proposal.dtype).tiny
-    chi2 = jnp.sum(posterior.linear[None, None] ** 2 / (proposal + tiny), -1).ravel() - 1
+    inverse = (1 / (proposal + tiny)).reshape(-1, proposal.shape[-1])
+    chi2 = dot(inverse, posterior.linear**2) - 1
     best = jnp.argmin(chi2)
     return powers[best // len(deltas)], delta[best % len(deltas)], jnp.maximum(chi2[best], 0)

@@ -56,7 +56,7 @@ class FeatureFamily(Family):
     def blurred(self, seed: bits.Seed, coefficients: PyTree, mean: Array, scale: Array) -> Array:
         """log E ψ(mean + scale ε), up to a constant, for standard normal ε."""
         d, n = mean.shape
-        offsets = la.matvec(scale, bits.normal(seed, (d, _QUADRATURE_POINTS), paired=True))
+        offsets = la.matvec(scale, bits.stratified_normal(seed, (d, _QUADRATURE_POINTS)))
         points = (offsets[:, :, None] + mean[:, None]).reshape(d, -1)
         return logsumexp(self.at(coefficients, points).reshape(-1, n), 0)
 

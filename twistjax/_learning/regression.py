@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from twistjax._numerics import linalg as la
 from twistjax._numerics.weights import Weights, average, weigh
@@ -59,4 +58,4 @@ def least_squares(design: Array, targets: Array, weights: Array) -> Array:
     weighted = design * weights[None]
     gram = la.dot(weighted, design.T)
     gram = gram + _ridge(gram) * jnp.diag(1 + jnp.diag(gram))
-    return cho_solve((jnp.linalg.cholesky(gram), True), la.dot(weighted, targets.T))
+    return la.solve(gram, la.dot(weighted, targets.T))

@@ -53,3 +53,9 @@ class DefendedMethod(Method, public=False):
 
     def exploring(self, rows: PyTree) -> PyTree:
         return rows._replace(defence=jnp.maximum(rows.defence, self.exploring_defence))
+
+    def finish(self, rows: PyTree, report: Report) -> tuple[PyTree, Report]:
+        """Spend on defence what the fit gets wrong, and far more if it is often badly wrong."""
+        error = jnp.mean(jnp.fmin(report["chi2"], 1))
+        delta = jnp.maximum(rows.defence, jnp.minimum(error * (0.5 + 5 * error), 0.75))
+        return rows._replace(defence=delta), {**report, "defence": delta}

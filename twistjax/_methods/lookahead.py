@@ -8,7 +8,7 @@ from jax import Array
 
 from twistjax._filter.twist import Look, Move, Step
 from twistjax._learning import regression
-from twistjax._learning.defence import defend
+from twistjax._learning.defence import choose, defend
 from twistjax._learning.method import Lesson, Report, fit_family
 from twistjax._methods.defended import DefendedMethod
 from twistjax._numerics import bits, particles
@@ -38,7 +38,7 @@ class Lookahead(DefendedMethod):
             would. Raise it to about 0.5 if you want filtering distributions.
     """
 
-    min_defence: float = 0.05
+    min_defence: float = 0.02
 
     exploring_defence: ClassVar[float] = 0.1
 
@@ -59,15 +59,17 @@ class Lookahead(DefendedMethod):
     def blank(self, like: PyTree) -> Row:
         return Row(self._family.blank(like), jnp.zeros(()), jnp.ones(()))
 
-    def fit(self, lesson: Lesson) -> tuple[PyTree, Array]:
-        return fit_family(self._family, lesson)
+    def fit(self, lesson: Lesson) -> tuple[PyTree, Array, Array]:
+        psi, failed = fit_family(self._family, lesson)
+        log_psi = self._log_guess(psi, lesson.particles)
+        return psi, failed, choose(lesson.prior, lesson.posterior, log_psi, [self.min_defence])[2]
 
     def calibrate(self, lesson: Lesson, fitted: PyTree) -> tuple[Row, Array, Report]:
-        psi, failed = fitted
+        psi, failed, chi2 = fitted
         if lesson.parents is None:
             row = self.blank(particles.one_like(lesson.particles))
             report = self.choose(lesson, jnp.zeros_like(lesson.target), jnp.array(True))
-            return row, jnp.zeros_like(lesson.target), {**report, "failed": failed}
+            return row, jnp.zeros_like(lesson.target), {**report, "failed": failed, "chi2": chi2}
 
         family, seed = self._family, bits.child(lesson.seed, 1)
         mean, scale = _stand_in(family.embed(lesson.parents), family.embed(lesson.particles), lesson)
@@ -81,6 +83,7 @@ class Lookahead(DefendedMethod):
 
         guess = self._log_guess(coefficients, lesson.parents)
         report = self.choose(lesson, guess[lesson.ancestors], failed | lost)
+        report["chi2"] = chi2  # of the fit to the target, since no guess can foresee the noise
         row = Row(coefficients, report["beta"], report["defence"])
         return row, defend(lesson.parent_weights, row.beta * guess, row.defence).log_h, report
 

@@ -53,8 +53,8 @@ class Tilt(DefendedMethod):
         return kernel.plan_tilt(site, row.q, anchor), row.defence
 
     def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> PyTree:
-        # What a quadratic misses is mostly skew, which antithetic pairs cancel.
-        return kernel.noise(seed, site, n, paired=True)
+        # What a quadratic misses depends mostly on the new noise, so even coverage cancels it.
+        return kernel.noise(seed, site, n, stratified=True)
 
     def look(self, step: Step, x: PyTree, weights: Weights) -> Look:
         if not isinstance(step.kernel, Tiltable):
@@ -92,9 +92,3 @@ class Tilt(DefendedMethod):
         plan = self.plan(lesson.kernel, lesson.site, row)[0]
         tilted = lesson.kernel.tilt(lesson.site, lesson.parents, plan, len(lesson.target))
         return row, defend(lesson.parent_weights, tilted.log_mass, row.defence).log_h, report
-
-    def finish(self, rows: Row, report: Report) -> tuple[Row, Report]:
-        """Spend on defence what the fit gets wrong. That about doubles the variance at most."""
-        error = jnp.mean(jnp.fmin(report["chi2"], 1))
-        delta = jnp.maximum(rows.defence, jnp.minimum(error, 0.5))
-        return rows._replace(defence=delta), {**report, "defence": delta}

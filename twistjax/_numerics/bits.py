@@ -120,11 +120,23 @@ def normal_at(seed: Seed, counter: Array, stream: Any = 0) -> Array:
     return jnp.sqrt(-2 * jnp.log(unit(first))) * angle * series
 
 
-def normal(seed: Seed, shape: Shape, paired: bool = False) -> Array:
-    """Standard normals. If `paired`, neighbours on the last axis are each other's negatives."""
-    counter = counters(shape)
-    if not paired:
-        return normal_at(seed, counter)
-    odd = lax.broadcasted_iota(np.uint32, shape, len(shape) - 1) & np.uint32(1)
-    draws = normal_at(seed, counter - odd)
-    return jnp.where(odd == 1, -draws, draws)
+def normal(seed: Seed, shape: Shape) -> Array:
+    return normal_at(seed, counters(shape))
+
+
+def stratified_normal(seed: Seed, shape: Shape) -> Array:
+    """Standard normals in a Latin hypercube: along the last axis they cover the quantiles evenly.
+
+    A random shift makes each one exactly normal, whatever order the hash puts them in.
+    """
+    width = max((shape[-1] - 1).bit_length(), 1)
+    rows = counters((*shape[:-1], 1))
+    (shift, finer), orders = words(seed, rows), words(seed, rows, stream=1)
+    rank = lax.broadcasted_iota(np.uint32, shape, len(shape) - 1)
+    for word in (*orders, _mix(orders[0] + orders[1])):  # each round permutes the low bits
+        rank = ((rank + (word >> np.uint32(8))) * (_mix(word) | np.uint32(1))) % np.uint32(2**width)
+        rank = rank ^ (rank >> np.uint32((width + 1) // 2))
+    word = shift + (rank << np.uint32(32 - width))
+    signed = lax.bitcast_convert_type(word, np.int32).astype(real())
+    edge = 1 - float(jnp.finfo(real()).epsneg)
+    return math.sqrt(2) * lax.erf_inv(jnp.clip((signed + unit(finer)) * 2.0**-31, -edge, edge))

@@ -9,8 +9,10 @@ import operator
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 _UNROLLED = 4  # sums this short fuse with their neighbours if they are written out
+_TINY = 10  # up to this size, LAPACK costs more to call than to run
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -34,9 +36,10 @@ def dense(m: Array) -> Array:
 def matvec(m: Array, v: Array) -> Array:
     if m.ndim == 2:
         return m * v
-    if m.shape[1] <= _UNROLLED:
-        return functools.reduce(operator.add, [m[:, j] * v[j][None] for j in range(len(v))])
-    return dot(m[..., 0], v) if m.shape[-1] == 1 else (m * v[None]).sum(1)
+    # Chains of written-out products would fuse, and XLA would redo each for every use.
+    if m.shape[-1] == 1 and len(v) > 1:
+        return dot(m[..., 0], v)
+    return total(m.swapaxes(0, 1) * v[:, None])
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -73,3 +76,15 @@ def cholesky(m: Array) -> tuple[Array, Array]:
     identity = add_identity(jnp.zeros_like(m))
     rows = lax.fori_loop(0, d, eliminate, jnp.concatenate([m, identity], 1))
     return jnp.where(index >= transpose(index), transpose(rows[:, :d]), 0), rows[:, d:]
+
+
+def solve(a: Array, b: Array) -> Array:
+    """a⁻¹b for ordinary matrices, of which `a` is positive definite."""
+    if len(a) > _TINY:
+        return cho_solve((jnp.linalg.cholesky(a), True), b)
+
+    def eliminate(j: Array, rows: Array) -> Array:
+        pivot = (rows[j] / rows[j, j])[None]
+        return jnp.where(jnp.arange(len(a))[:, None] == j, pivot, rows - rows[:, j, None] * pivot)
+
+    return lax.fori_loop(0, len(a), eliminate, jnp.concatenate([a, b], 1))[:, len(a) :]

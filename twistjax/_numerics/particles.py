@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twistjax._checks import MAX_ARRAY
 from twistjax._numerics.bits import real
 from twistjax._numerics.weights import Weights, average
 
@@ -52,7 +53,13 @@ def take(population: PyTree, index: Array) -> PyTree:
     def leaf(a: Array) -> Array:
         if a.shape[-1] == 1:
             return a
-        return a.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if a.size > MAX_ARRAY:
+            return a[..., index]
+        # One flat index keeps XLA from transposing the array, here and in all the code around.
+        starts = jnp.arange(0, a.size, a.shape[-1], dtype=index.dtype).reshape(*a.shape[:-1], 1)
+        flat = (starts + jnp.expand_dims(index, range(a.ndim - 1))).reshape(-1)
+        taken = a.reshape(-1).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return taken.reshape(*a.shape[:-1], len(index))
 
     return jax.tree.map(leaf, population)
 

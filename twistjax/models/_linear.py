@@ -13,11 +13,7 @@ from twistjax.models._parts import Params, floats, normal_noise, require_positiv
 
 
 def _apply(matrix: Array, x: Array) -> Array:
-    if matrix.ndim < 2:
-        return matrix * x
-    if len(x) > 4:
-        return la.dot(matrix, x)
-    return la.total(matrix.T * x[:, None])
+    return la.dot(matrix, x) if matrix.ndim == 2 else matrix * x
 
 
 def _start(p: Params, x: None, t: Any) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Exact gamma draws, by the rejection method of Marsaglia and Tsang (2000)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +17,24 @@ _MAX_ROUNDS = 32  # each accepts at least 95%, so all fail with probability unde
 
 
 @jax.jit
-def draw_gamma(seed: bits.Seed, a: Array) -> Array:
+def draw_gamma(seed: bits.Seed, a: Array, first_try: Array | None = None) -> Array:
+    """`first_try` may supply the standard normals of the first round."""
     valid = (a > 0) & (a < jnp.inf)
     d = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1) - 1 / 3
     c = lax.rsqrt(9 * d)
     counter = bits.counters(a.shape)
     waiting = -2.0  # an accepted t is above −1
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, best = state
-        t = c * bits.normal_at(seed, counter, stream=2 * i + 1)
+    def judged(i: Any, z: Array | None = None) -> Array:
+        t = c * (bits.normal_at(seed, counter, stream=2 * i + 1) if z is None else z)
         u = bits.unit(*bits.words(seed, counter, stream=2 * i + 2))
         # The textbook's test, with its leading terms cancelled by hand, for large shapes.
-        accepted = (t > -1) & (jnp.log(u) < 3 * d * log1p_tail(t))
-        return i + 1, jnp.where((best == waiting) & accepted, t, best)
+        return jnp.where((t > -1) & (jnp.log(u) < 3 * d * log1p_tail(t)), t, waiting)
 
     _, t = lax.while_loop(
         lambda state: (state[0] < _MAX_ROUNDS) & jnp.any(state[1] == waiting),
-        attempt,
-        (np.uint32(0), jnp.full_like(d, waiting)),
+        lambda state: (state[0] + 1, jnp.where(state[1] == waiting, judged(state[0]), state[1])),
+        (np.uint32(1), jnp.full_like(d, waiting) if first_try is None else judged(0, first_try)),
     )
     draw = jnp.where(t < -0.25, d * (1 + t) ** 3, d + d * t * (3 + t * (3 + t)))
     shrink = jnp.exp(jnp.log(bits.uniform(seed, a.shape)) / a)
