@@ -1,0 +1,92 @@
+"""What twisting buys for `pmmh` and `sweep`, and what a second mode buys on Kitagawa's model.
+
+For the speed-up on two CPU devices, run it with JAX_NUM_CPU_DEVICES=2.
+"""
+
+import arviz
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import twistjax as tj
+from benchmarks import measure, problems
+
+
+def log_prior(params):
+    return -params["variance"]
+
+
+def posterior_speeds(quick):
+    model, ys, _ = problems.nile() if quick else problems.thalamic()
+    if quick:
+        model, ys = tj.models.spike_counts(), jnp.round(ys / 100)
+    options = {"bounds": {"rho": (-1, 1), "variance": (0, None)}, "fixed": ["n_trials"]}
+    options |= {"n_chains": 2, "n_warmup": 20 if quick else 300, "progress": False}
+    table = measure.Table("pmmh")
+    for method, n, n_samples in ((tj.Tilt(), 64, 1000), (tj.Bootstrap(), 4096, 600)):
+
+        def run(key, method=method, n=n, n_samples=20 if quick else n_samples):
+            sizes = {"n_particles": n, "n_samples": n_samples}
+            return tj.pmmh(key, model, ys, log_prior, method=method, **sizes, **options)
+
+        warm = {**options, "n_warmup": 0, "n_samples": 1, "n_particles": n}
+        tj.pmmh(jax.random.key(0), model, ys, log_prior, method=method, **warm)
+        chains, seconds = measure.timed(run, jax.random.key(0))
+        ess = min(float(arviz.ess(np.asarray(a))) for a in chains.samples.values())
+        steps = chains.accepted.shape[1]
+        table.add(
+            {"method": type(method).__name__, "N": n}
+            | {name: float(a.mean()) for name, a in chains.samples.items()}
+            | {"acceptance": float(chains.accepted.mean()), "least ESS": ess, "seconds": seconds}
+            | {"ESS per second": ess / (seconds * steps / (steps + options["n_warmup"]))}
+        )
+
+
+def sweep_speeds(n_points):
+    model, ys, _ = problems.nile()
+    values = np.geomspace(100, 10000, n_points)
+    models = [model.replace(params={**model.params, "step_variance": v}) for v in values]
+    mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+
+    def swept(mesh):
+        points = {"step_variance": values}
+        return lambda key: tj.sweep(key, model, ys, points, mesh=mesh, progress=False)
+
+    def loop(key):
+        return [tj.estimate(key, m, ys).log_likelihood for m in models]
+
+    times = measure.race({"loop": loop, "one": swept(None), "all": swept(mesh)}, 2)
+    measure.Table("sweep").add(
+        {"points": n_points, "loop ms": 1e3 * times["loop"] / n_points}
+        | {"sweep / loop": times["one"] / times["loop"], "devices": mesh.size}
+        | {"speed-up on them": times["one"] / times["all"]}
+    )
+
+
+def family_errors(data_sets, n_runs):
+    table = measure.Table("families")
+    for i in data_sets:
+        model, ys, truth = problems.kitagawa(i)
+        row = {"data": i}
+        for name, family in (("quadratic", tj.Quadratic("full")), ("two modes", tj.two_modes())):
+
+            def run(key, method=tj.Rejection(family=family), model=model, ys=ys):  # noqa: B008
+                return tj.estimate(key, model, ys, method=method, n_replicates=1)
+
+            row[f"{name} MSE"] = measure.repeat(run, truth, n_runs).rmse ** 2
+        table.add(row)
+
+
+def main():
+    parts = "pmmh", "sweep", "families"
+    args = measure.arguments(__doc__, only={"nargs": "+", "choices": parts, "default": parts})
+    if "pmmh" in args.only:
+        posterior_speeds(args.quick)
+    if "sweep" in args.only:
+        sweep_speeds(10 if args.quick else 1000)
+    if "families" in args.only:
+        family_errors(*(([0], 2) if args.quick else (range(3), 200)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The studies of Bon, Drovandi and Lee's paper."""
