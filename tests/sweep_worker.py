@@ -1,0 +1,32 @@
+"""Sweep over a mesh and print the result. With arguments, be one of two processes on loopback."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+import twistjax as tj
+
+
+def sweep(mesh=None):
+    points = {"step_variance": np.geomspace(100, 10000, 11)}
+    model, flow = tj.models.local_level(), tj.datasets.nile()
+    options = {"batch_size": 2, "n_particles": 64, "method": tj.Lookahead(), "mesh": mesh}
+    return tj.sweep(jax.random.key(0), model, flow, points, **options).log_likelihood
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 3)
+    if sys.argv[1:]:
+        address, process_id = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])
+        jax.distributed.initialize(
+            coordinator_address=address,
+            coordinator_bind_address=address,
+            num_processes=2,
+            process_id=process_id,
+            cluster_detection_method="deactivate",
+        )
+    mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+    results = [sweep(mesh)] if sys.argv[1:] else [sweep(mesh), jax.jit(lambda: sweep(mesh))()]
+    print(json.dumps([mesh.size, *(np.asarray(r).tolist() for r in results)]))

@@ -1,0 +1,30 @@
+"""Each page's Python blocks run in order, in one namespace. A block marked `py` is not run."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import twistjax as tj
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    exec(compile("\n".join(PAGES[page]), page, "exec"), names)
+    for value in names.values():
+        if isinstance(value, tj.Estimate | tj.FilterResult | tj.Sweep | tj.Posterior | tj.Smoothed):
+            value.check()
+
+
+def test_the_reference_covers_every_export():
+    documented = re.findall(r"^::: twistjax\.(\w+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert sorted(documented) == sorted(tj.__all__)

@@ -1,0 +1,121 @@
+"""The mean of (Ẑ/Z) × the gradient is the score."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.optimize import minimize
+
+import twistjax as tj
+from benchmarks import exact, problems
+from tests.helpers import KEY, YS, assert_mean, every_method, kalman, over_keys, walk
+
+
+def assert_score(build, theta, ys, log_likelihood, largest_error, method=None, n=64):
+    theta = np.asarray(theta, float)
+    twist = tj.learn_twist(KEY, build(*theta), ys, n_particles=256, method=method)[0]
+
+    def run(key, theta):
+        return tj.particle_filter(key, build(*theta), ys, n_particles=n, twist=twist).log_likelihood
+
+    values, gradients = over_keys(lambda k: jax.value_and_grad(run, 1)(k, jnp.asarray(theta)), 1000)
+    steps = 1e-3 * np.eye(len(theta))
+    score = [(log_likelihood(*theta + h) - log_likelihood(*theta - h)) / 2e-3 for h in steps]
+    ratios = np.exp(values - log_likelihood(*theta))
+    assert_mean(ratios[:, None] * gradients, np.array(score), largest_error)
+
+
+def varied(start, step, noise):
+    return walk(start=start, step=step, noise=noise)
+
+
+@every_method
+def test_every_method_with_gaps(method):
+    ys = np.where(np.isin(np.arange(8), [0, 4]), np.nan, YS[:8])
+    assert_score(varied, [0.5, 0.8, 1.2], ys, lambda *p: kalman(varied(*p), ys)[0], 0.1, method)
+
+
+def nile(*logs):
+    return tj.models.local_level(*jnp.exp(jnp.array(logs)))
+
+
+def exact_nile(*logs):
+    return exact.kalman(tj.datasets.nile(), 1000, 1e5, 1, *np.exp(logs))[0]
+
+
+def test_nile():
+    assert_score(nile, [8.0, 9.0], tj.datasets.nile(), exact_nile, 0.1)
+
+
+def test_the_linear_example():
+    model, ys, _ = problems.linear()
+    matrix, eye = problems.linear_matrix(3), np.eye(3)
+
+    def build(a, sd):
+        changes = {"transition_matrix": a * matrix, "transition_scale": sd * eye}
+        return model.replace(params=model.params | changes)
+
+    def truth(a, sd):
+        return exact.kalman(ys, np.ones(3), eye, a * matrix, sd**2 * eye, eye)[0]
+
+    assert_score(build, [0.9, 1.1], ys, truth, 0.3)
+
+
+def test_ricker():
+    ys = problems.ricker().observations
+    assert_score(tj.models.ricker, [3.7, 0.35], ys, lambda *p: exact.ricker(ys, *p), 0.3)
+
+
+NOISE_HELD = {
+    "noise-driven": {"transition": tj.NoiseDriven(lambda p, x, e, t: x + p["step"] * e, ())},
+    "singular": {
+        "initial": tj.Gaussian(lambda p, x, t: (jnp.full(2, p["start"]), jnp.ones((2, 1)))),
+        "transition": tj.Gaussian(lambda p, x, t: (x[::-1], jnp.full((2, 1), p["step"]))),
+        "log_potential": lambda p, x, y, t: jax.scipy.stats.norm.logpdf(y, x[0], p["noise"]),
+    },
+}
+
+
+@pytest.mark.parametrize("kind", NOISE_HELD)
+def test_holding_the_noise_fixed(kind):
+    def build(*theta):
+        return varied(*theta).replace(**NOISE_HELD[kind])
+
+    assert_score(build, [0.5, 0.8, 1.2], YS[:8], lambda *p: kalman(varied(*p), YS[:8])[0], 0.1)
+
+
+def test_a_parameter_in_a_closure():
+    def log_likelihood(step):
+        model = walk().replace(transition=tj.Gaussian(lambda p, x, t: (x, step)))
+        return tj.estimate(KEY, model, YS).log_likelihood
+
+    def by_params(step):
+        return tj.estimate(KEY, walk(step=step), YS).log_likelihood
+
+    np.testing.assert_allclose(jax.grad(log_likelihood)(0.5), jax.grad(by_params)(0.5), rtol=0.1)
+
+
+def test_optax_finds_the_niles_maximum():
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.3, 100))
+
+    @jax.jit
+    def step(key, logs, state):
+        def loss(logs):
+            return -tj.estimate(key, nile(*logs), tj.datasets.nile(), n_particles=256).log_likelihood
+
+        updates, state = optimizer.update(jax.grad(loss)(logs), state)
+        return logs + updates, state
+
+    logs = jnp.array([9.0, 8.0])
+    state = optimizer.init(logs)
+    for key in jax.random.split(KEY, 100):
+        logs, state = step(key, logs, state)
+    best = minimize(lambda logs: -exact_nile(*logs), [7.3, 9.6])
+    assert exact_nile(*np.asarray(logs, float)) > -best.fun - 0.05
+
+
+@pytest.mark.parametrize("model", [tj.models.sir(), tj.models.square_root_volatility()])
+def test_other_kernels_refuse(model):
+    with pytest.raises(TypeError, match="Cannot differentiate"):
+        jax.grad(lambda m: tj.particle_filter(KEY, m, [1.0, 2.0], n_particles=8).log_likelihood)(model)
