@@ -1,4 +1,6 @@
-"""The names that docstring examples take for granted."""
+"""Set-up for the tests and the docstring examples. Most of their time goes on compiling."""
+
+import os
 
 import jax
 import matplotlib
@@ -7,6 +9,8 @@ import pytest
 import twistjax
 
 matplotlib.use("agg")
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)
@@ -15,6 +19,9 @@ def _names(doctest_namespace):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_code():
+def _compilation(request):
+    """Optimise only for the modules that run for long, and free their code afterwards."""
+    is_heavy = request.node.get_closest_marker("heavy") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_heavy)
     yield
     jax.clear_caches()

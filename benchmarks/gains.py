@@ -1,7 +1,6 @@
 """Error per second at the default settings, over that of the bootstrap filter."""
 
 import functools
-import itertools
 
 import jax
 import numpy as np
@@ -42,14 +41,25 @@ def run_once(key, model, observations, twist, n):
 
 def gains(problem, n_runs):
     model, ys, truth = problem
-    plain = {
-        n: measure.repeat(lambda key, n=n: run_once(key, model, ys, None, n), truth, n_runs)
-        for n in (1024, 8192)
-    }
-    n = max(plain, key=lambda n: plain[n].efficiency)
-    whole = measure.repeat(lambda key: tj.estimate(key, model, ys), truth, n_runs, seed=1)
-    twists = itertools.cycle([fit.twist for fit in whole.results[:N_TWISTS]])
-    learnt = measure.repeat(lambda key: run_once(key, model, ys, next(twists), n), truth, n_runs)
+
+    def runner(twists, n):
+        def run(key):
+            turn = np.asarray(jax.random.key_data(key))[0] % len(twists)
+            return run_once(key, model, ys, twists[turn], n)
+
+        return run
+
+    def estimate(key):
+        return tj.estimate(key, model, ys)
+
+    plain = {n: measure.repeat(runner([None], n), truth, n_runs) for n in (1024, 8192)}
+    times = measure.race({n: runner([None], n) for n in plain}, 3)
+    n = min(plain, key=lambda n: plain[n].mse * times[n])
+    whole = measure.repeat(estimate, truth, n_runs, seed=1)
+    twisted = runner([fit.twist for fit in whole.results[:N_TWISTS]], n)
+    learnt = measure.repeat(twisted, truth, n_runs)
+    times = measure.race({"plain": runner([None], n), "learnt": twisted, "whole": estimate}, 3)
+    cost = plain[n].mse * times["plain"]
 
     errors = np.array([fit.standard_error for fit in whole.results])
     reliable = np.array([fit.reliable for fit in whole.results])
@@ -58,10 +68,10 @@ def gains(problem, n_runs):
         "N": n,
         "bootstrap RMSE": plain[n].rmse,
         "twisted RMSE": learnt.rmse,
-        "gain, learnt": learnt.efficiency / plain[n].efficiency,
+        "gain, learnt": cost / (learnt.mse * times["learnt"]),
         "estimate RMSE": whole.rmse,
-        "estimate s": whole.seconds,
-        "gain, estimate": whole.efficiency / plain[n].efficiency,
+        "estimate s": times["whole"],
+        "gain, estimate": cost / (whole.mse * times["whole"]),
         "reliable": reliable.mean(),
         "covered": covered.mean() if reliable.any() else np.nan,
         "SE / RMSE": float(np.median(errors)) / whole.rmse,

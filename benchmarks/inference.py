@@ -73,7 +73,7 @@ def family_errors(data_sets, n_runs):
             def run(key, method=tj.Rejection(family=family), model=model, ys=ys):  # noqa: B008
                 return tj.estimate(key, model, ys, method=method, n_replicates=1)
 
-            row[f"{name} MSE"] = measure.repeat(run, truth, n_runs).rmse ** 2
+            row[f"{name} MSE"] = measure.repeat(run, truth, n_runs).mse
         table.add(row)
 
 

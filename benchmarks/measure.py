@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import os
 import platform
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,27 +38,31 @@ def race(runners, rounds=7):
     return dict(zip(runners, np.median(times, 0).tolist(), strict=True))
 
 
+def in_parallel(f, items):
+    """For work that is not timed. JAX releases Python's lock while it computes."""
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(lambda item: jax.block_until_ready(f(item)), items))
+
+
 class Runs(NamedTuple):
     errors: np.ndarray
-    seconds: float
     results: list
 
     @property
-    def rmse(self):
-        return float(np.sqrt(np.mean(self.errors**2)))
+    def mse(self):
+        return float(np.mean(self.errors**2))
 
     @property
-    def efficiency(self):
-        return 1 / (self.rmse**2 * self.seconds)
+    def rmse(self):
+        return self.mse**0.5
 
 
 def repeat(run, truth, n_runs, seed=0):
-    """Call `run(key)`, once compiled, for many keys. It gives a result or a log-likelihood."""
-    keys = list(jax.random.split(jax.random.key(seed), n_runs))
-    timed(run, keys[0])
-    results, times = zip(*(timed(run, key) for key in keys), strict=True)
+    """Call `run(key)` for many keys. It gives a result or a log-likelihood."""
+    first, *others = jax.random.split(jax.random.key(seed), n_runs)
+    results = [run(first), *in_parallel(run, others)]
     values = np.array([getattr(r, "log_likelihood", r) for r in results], float)
-    return Runs(values - truth, float(np.median(times)), list(results))
+    return Runs(values - truth, results)
 
 
 def _cell(value):

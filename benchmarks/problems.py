@@ -101,7 +101,7 @@ def _by_long_runs(model, length, data_set):
     ys = _simulated(model, length, data_set)
     long, plain = (
         tj.estimate(jax.random.key(7), model, ys, n_particles=n, n_replicates=16, method=method)
-        for n, method in ((2**15, None), (2**16, tj.Bootstrap()))
+        for n, method in ((2**14, None), (2**15, tj.Bootstrap()))
     )
     # The log of a mean is close to normal only if the runs agree, so use their own scatter.
     allowed = 4 * np.hypot(np.std(plain.replicates) / 4, long.standard_error)

@@ -29,7 +29,11 @@ def measured(problem, method, n_runs):
         "RMSE": np.sqrt(np.mean([r.rmse**2 for r in runs])),
         "bootstrap RMSE": plain.rmse,
         "proposals drawn / needed": (draws - len(ys) * N * method.n_inner) / needed,
-        "time per draw / bootstrap's": times["twisted"] / draws / times["bootstrap"] * 8192 * len(ys),
+        "time per draw / bootstrap's": times["twisted"]
+        / draws
+        / times["bootstrap"]
+        * 8192
+        * len(ys),
     }
 
 

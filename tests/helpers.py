@@ -10,8 +10,14 @@ from benchmarks import exact
 
 KEY = jax.random.key(0)
 METHODS = [tj.Bootstrap(), tj.Rejection(), tj.Partial(), tj.Tilt(), tj.Lookahead()]
-every_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
 YS = np.cumsum(np.random.default_rng(0).normal(size=20))
+
+
+def name_of(method):
+    return type(method).__name__
+
+
+every_method = pytest.mark.parametrize("method", METHODS, ids=name_of)
 
 
 def _log_potential(p, x, y, t):

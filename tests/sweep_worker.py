@@ -12,11 +12,12 @@ import twistjax as tj
 def sweep(mesh=None):
     points = {"step_variance": np.geomspace(100, 10000, 11)}
     model, flow = tj.models.local_level(), tj.datasets.nile()
-    options = {"batch_size": 2, "n_particles": 64, "method": tj.Lookahead(), "mesh": mesh}
+    options = {"batch_size": 2, "n_particles": 64, "method": tj.Tilt(), "mesh": mesh}
     return tj.sweep(jax.random.key(0), model, flow, points, **options).log_likelihood
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)  # as in the test that compares
     jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 3)
     if sys.argv[1:]:
         address, process_id = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])

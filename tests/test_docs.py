@@ -7,6 +7,7 @@ import pytest
 
 import twistjax as tj
 
+pytestmark = pytest.mark.heavy
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page.name: blocks
@@ -26,5 +27,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_reference_covers_every_export():
-    documented = re.findall(r"^::: twistjax\.(\w+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    documented = re.findall(
+        r"^::: twistjax\.(\w+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE
+    )
     assert sorted(documented) == sorted(tj.__all__)

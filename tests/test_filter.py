@@ -5,7 +5,16 @@ import pytest
 from scipy.special import logsumexp
 
 import twistjax as tj
-from tests.helpers import KEY, YS, assert_estimates, assert_mean, every_method, kalman, walk
+from tests.helpers import (
+    KEY,
+    YS,
+    assert_estimates,
+    assert_mean,
+    every_method,
+    kalman,
+    name_of,
+    walk,
+)
 
 
 def test_history_is_consistent():
@@ -39,7 +48,7 @@ def test_time_varying_kernels_and_pytrees():
     assert_estimates(fit, kalman(walk(), YS)[0])
 
 
-@pytest.mark.parametrize("method", [tj.Bootstrap(), tj.Rejection(), tj.Lookahead()], ids=str)
+@pytest.mark.parametrize("method", [tj.Bootstrap(), tj.Rejection(), tj.Lookahead()], ids=name_of)
 def test_the_dead_may_draw_nan(method):
     def step(key, p, x, t):
         return jnp.where(x < 0, jnp.nan, jax.random.normal(key))
@@ -74,11 +83,13 @@ def test_memory_without_history():
 def test_a_long_series_in_float32():
     ys = np.random.default_rng(1).normal(size=100_000) * 2
     truth = -0.5 * np.sum(ys**2 / 2 + np.log(4 * np.pi))
-    fit = tj.estimate(KEY, walk(rho=0.0), ys, n_particles=8, n_learning_particles=32, n_iterations=1)
+    fit = tj.estimate(
+        KEY, walk(rho=0.0), ys, n_particles=8, n_learning_particles=32, n_iterations=1
+    )
     assert_estimates(fit, truth, rounding=2 * np.spacing(np.float32(-truth)))
 
 
-@pytest.mark.parametrize("method", [tj.Bootstrap(), tj.Rejection(), tj.Lookahead()], ids=str)
+@pytest.mark.parametrize("method", [tj.Bootstrap(), tj.Rejection(), tj.Lookahead()], ids=name_of)
 def test_no_key_is_used_twice(method):
     seen = []
 

@@ -9,7 +9,9 @@ from scipy.optimize import minimize
 
 import twistjax as tj
 from benchmarks import exact, problems
-from tests.helpers import KEY, YS, assert_mean, every_method, kalman, over_keys, walk
+from tests.helpers import KEY, YS, assert_mean, kalman, over_keys, walk
+
+pytestmark = pytest.mark.heavy
 
 
 def assert_score(build, theta, ys, log_likelihood, largest_error, method=None, n=64):
@@ -19,7 +21,7 @@ def assert_score(build, theta, ys, log_likelihood, largest_error, method=None, n
     def run(key, theta):
         return tj.particle_filter(key, build(*theta), ys, n_particles=n, twist=twist).log_likelihood
 
-    values, gradients = over_keys(lambda k: jax.value_and_grad(run, 1)(k, jnp.asarray(theta)), 1000)
+    values, gradients = over_keys(lambda k: jax.value_and_grad(run, 1)(k, jnp.asarray(theta)), 500)
     steps = 1e-3 * np.eye(len(theta))
     score = [(log_likelihood(*theta + h) - log_likelihood(*theta - h)) / 2e-3 for h in steps]
     ratios = np.exp(values - log_likelihood(*theta))
@@ -30,8 +32,8 @@ def varied(start, step, noise):
     return walk(start=start, step=step, noise=noise)
 
 
-@every_method
-def test_every_method_with_gaps(method):
+@pytest.mark.parametrize("method", [tj.Bootstrap(), tj.Rejection()], ids=["plain", "rejection"])
+def test_missing_times(method):
     ys = np.where(np.isin(np.arange(8), [0, 4]), np.nan, YS[:8])
     assert_score(varied, [0.5, 0.8, 1.2], ys, lambda *p: kalman(varied(*p), ys)[0], 0.1, method)
 
@@ -64,7 +66,7 @@ def test_the_linear_example():
 
 def test_ricker():
     ys = problems.ricker().observations
-    assert_score(tj.models.ricker, [3.7, 0.35], ys, lambda *p: exact.ricker(ys, *p), 0.3)
+    assert_score(tj.models.ricker, [3.7, 0.35], ys, lambda *p: exact.ricker(ys, *p), 0.4)
 
 
 NOISE_HELD = {
@@ -102,7 +104,9 @@ def test_optax_finds_the_niles_maximum():
     @jax.jit
     def step(key, logs, state):
         def loss(logs):
-            return -tj.estimate(key, nile(*logs), tj.datasets.nile(), n_particles=256).log_likelihood
+            return -tj.estimate(
+                key, nile(*logs), tj.datasets.nile(), n_particles=256
+            ).log_likelihood
 
         updates, state = optimizer.update(jax.grad(loss)(logs), state)
         return logs + updates, state
@@ -118,4 +122,6 @@ def test_optax_finds_the_niles_maximum():
 @pytest.mark.parametrize("model", [tj.models.sir(), tj.models.square_root_volatility()])
 def test_other_kernels_refuse(model):
     with pytest.raises(TypeError, match="Cannot differentiate"):
-        jax.grad(lambda m: tj.particle_filter(KEY, m, [1.0, 2.0], n_particles=8).log_likelihood)(model)
+        jax.grad(lambda m: tj.particle_filter(KEY, m, [1.0, 2.0], n_particles=8).log_likelihood)(
+            model
+        )

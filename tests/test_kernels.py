@@ -13,6 +13,7 @@ from twistjax._kernels.base import Site
 from twistjax._numerics import bits
 from twistjax._numerics.quadratic import LogQuadratic
 
+pytestmark = pytest.mark.heavy
 N = 200_000
 GIVEN = {kind: kind(lambda p, x, t: p) for kind in (tj.Gaussian, tj.PoissonGamma)}
 
@@ -75,6 +76,8 @@ def test_poisson_gamma_density(params):
     np.testing.assert_allclose(values, law.logpdf(np.asarray(points, float)), atol=2e-3)
 
 
-@pytest.mark.parametrize("params", [(0.0, 1.0, 1.0), (1.0, -1.0, 1.0), (0.3, -1.0, 1.0), (1.0, 1.0, 0.0)])
+@pytest.mark.parametrize(
+    "params", [(0.0, 1.0, 1.0), (1.0, -1.0, 1.0), (0.3, -1.0, 1.0), (1.0, 1.0, 0.0)]
+)
 def test_invalid_poisson_gamma_draws_nan(params):
     assert np.isnan(GIVEN[tj.PoissonGamma](KEY, params, None, 0))

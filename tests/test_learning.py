@@ -8,7 +8,9 @@ from scipy import stats
 
 import twistjax as tj
 from benchmarks import exact, problems
-from tests.helpers import KEY, YS, assert_estimates, kalman, walk
+from tests.helpers import KEY, YS, assert_estimates, kalman, name_of, walk
+
+pytestmark = pytest.mark.heavy
 
 
 @pytest.mark.parametrize(
@@ -52,7 +54,9 @@ def test_a_bimodal_model_is_heavily_defended(bare):
 
 
 def test_heavy_tails_and_outliers():
-    model = walk().replace(log_potential=lambda p, x, y, t: jax.scipy.stats.cauchy.logpdf(y, x, 0.3))
+    model = walk().replace(
+        log_potential=lambda p, x, y, t: jax.scipy.stats.cauchy.logpdf(y, x, 0.3)
+    )
     ys, grid = YS + 1e4 * (np.arange(20) % 7 == 3), np.arange(-25, 25, 0.05)
     moves = 0.05 * stats.norm.pdf(grid, grid[:, None])
     potentials = stats.cauchy.pdf(ys[:, None], grid, 0.3)
@@ -71,7 +75,7 @@ def test_a_first_pass_that_collapses(model, ys):
     assert_estimates(tj.estimate(KEY, model, ys), kalman(model, ys)[0], rounding=1e-3)
 
 
-@pytest.mark.parametrize("method", [tj.Tilt(), tj.Lookahead(), tj.Partial()], ids=str)
+@pytest.mark.parametrize("method", [tj.Tilt(), tj.Lookahead(), tj.Partial()], ids=name_of)
 def test_constant_singular_and_unequal_coordinates(method):
     loading = np.array([[1e4, 0], [0, 1e-4], [0, 0], [1e4, 0]])
     seen, ys = np.array([[1e-4, 0, 0, 0], [0, 1e4, 0, 0]]), np.stack([YS, -YS], 1)[:8]

@@ -43,7 +43,9 @@ def test_count_potentials():
         value = ricker.log_potential(ricker.params, jnp.float32(x), y, 0)
         np.testing.assert_allclose(value, stats.poisson.logpmf(y, mean), rtol=1e-4)
         value = spikes.log_potential(spikes.params, jnp.float32(x), y, 0)
-        np.testing.assert_allclose(value, stats.binom.logpmf(y, 50, 1 / (1 + np.exp(-x))), rtol=1e-4)
+        np.testing.assert_allclose(
+            value, stats.binom.logpmf(y, 50, 1 / (1 + np.exp(-x))), rtol=1e-4
+        )
 
 
 def test_an_epidemic_day_against_numpy():

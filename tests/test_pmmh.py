@@ -8,6 +8,7 @@ from scipy import stats
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_mean, kalman, walk
 
+pytestmark = pytest.mark.heavy
 ONLY_STEP = {"fixed": [name for name in walk().params if name != "step"], "progress": False}
 
 
@@ -29,20 +30,24 @@ def test_the_niles_two_variances():
         tj.models.local_level(300.0, 40000.0),
         ys,
         log_prior,
-        n_samples=600,
+        n_samples=2000,
         n_chains=16,
         n_warmup=300,
         n_particles=64,
         bounds=dict.fromkeys(free, (0, None)),
         fixed=["initial_mean", "initial_variance"],
     ).check()
-    grid = tj.grid(step_variance=np.geomspace(10, 3e4, 80), noise_variance=np.geomspace(3e3, 5e4, 80))
-    exact = jax.vmap(lambda p: tj.models.kalman_log_likelihood(tj.models.local_level(**p), ys))(grid)
+    grid = tj.grid(
+        step_variance=np.geomspace(10, 3e4, 80), noise_variance=np.geomspace(3e3, 5e4, 80)
+    )
+    exact = jax.vmap(lambda p: tj.models.kalman_log_likelihood(tj.models.local_level(**p), ys))(
+        grid
+    )
     weights = jax.nn.softmax(exact + log_prior(grid) + jnp.log(grid[free[0]] * grid[free[1]]))
     assert sorted(result.samples) == sorted(free)
     for name in free:
         assert_posterior(result.samples[name], np.asarray(grid[name]), weights, 0.05)
-    assert result.to_arviz().posterior["step_variance"].shape == (16, 600)
+    assert result.to_arviz().posterior["step_variance"].shape == (16, 2000)
 
 
 def test_jacobians_of_every_kind_of_bound():

@@ -11,6 +11,7 @@ from tests.helpers import KEY, assert_mean
 from twistjax._numerics import bits
 from twistjax.random._counts import binomial_quantile, poisson_quantile
 
+pytestmark = pytest.mark.heavy
 N = 400_000
 LEVELS = np.array([1e-4, 1e-3, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999, 0.9999])
 UNIFORMS = ((np.arange(2**19) + 0.5) / 2**19).astype(np.float32)
@@ -75,7 +76,9 @@ def test_invalid_parameters_give_nan():
 
 
 def test_the_cipher_is_threefry():
-    words = bits.threefry(jnp.uint32([0x13198A2E, 0x03707344]), *jnp.uint32([0x85A308D3, 0x243F6A88]))
+    words = bits.threefry(
+        jnp.uint32([0x13198A2E, 0x03707344]), *jnp.uint32([0x85A308D3, 0x243F6A88])
+    )
     assert [int(w) for w in words] == [0xC4923A9C, 0x483DF7A0]  # Random123's known answer
 
 
@@ -90,6 +93,8 @@ def test_normals(x64):
 
 def test_stratified_normals_cover_every_stratum_in_unrelated_orders():
     draws = np.asarray(bits.stratified_normal(bits.seed_from(KEY), (2000, 256)), float)
-    np.testing.assert_allclose(np.diff(np.sort(stats.norm.cdf(draws))), 1 / 256, atol=1e-5)
+    np.testing.assert_array_equal(draws[:, ::2], -draws[:, 1::2])
+    sizes = np.sort(stats.halfnorm.cdf(abs(draws[:, ::2])))
+    np.testing.assert_allclose(np.diff(sizes), 1 / 128, atol=1e-5)
     products = (draws[::2] * draws[1::2]).mean(1)
-    assert_mean(256 * products**2, 1, 0.1)
+    assert_mean(128 * products**2, 1, 0.1)

@@ -28,7 +28,9 @@ def test_acceptance_rates_and_weight_variance_are_the_exact_ones():
     def diagnostics(key):
         data = finite.MODEL, finite.OBSERVATIONS
         twist = tj.learn_twist(key, *data, n_particles=2000, method=method, n_iterations=1)[0]
-        return tj.particle_filter(key, *data, n_particles=2000, twist=twist, threshold=1).diagnostics
+        return tj.particle_filter(
+            key, *data, n_particles=2000, twist=twist, threshold=1
+        ).diagnostics
 
     seen, psi = over_keys(diagnostics, 50), finite.POOR_TWIST[1:]
     mass, second = psi @ finite.MOVES.T, psi**2 @ finite.MOVES.T

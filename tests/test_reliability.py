@@ -69,7 +69,9 @@ def test_most_particles_have_weight_zero(method):
 def test_huge_log_potentials(method, offset):
     fit = tj.estimate(KEY, walk(offset=offset), YS, method=method)
     total = len(YS) * offset
-    assert_estimates(fit, kalman(walk(), YS)[0] + total, rounding=np.spacing(np.float32(abs(total))))
+    assert_estimates(
+        fit, kalman(walk(), YS)[0] + total, rounding=np.spacing(np.float32(abs(total)))
+    )
     assert fit.standard_error > 0
 
 

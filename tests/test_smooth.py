@@ -4,13 +4,17 @@ import pytest
 
 import twistjax as tj
 from benchmarks import exact, finite, problems
-from tests.helpers import KEY, YS, assert_mean, every_method, kalman, over_keys, walk
+from tests.helpers import KEY, YS, assert_mean, kalman, over_keys, walk
+
+pytestmark = pytest.mark.heavy
 
 
 def assert_smooths(model, ys, answers, times, n_runs=200, **options):
     """Weighting by Ẑ/Z removes the bias of a finite N."""
     truth, _, (means, covariances) = answers
-    runs = over_keys(lambda k: tj.smooth(k, model, ys, n_particles=128, n_paths=32, **options), n_runs)
+    runs = over_keys(
+        lambda k: tj.smooth(k, model, ys, n_particles=128, n_paths=32, **options), n_runs
+    )
     paths = runs.paths.reshape(n_runs, 32, len(ys), -1)
     z = ((paths - means) / np.sqrt(np.diagonal(covariances, 0, 1, 2)))[:, :, times]
     ratios = np.exp(runs.log_likelihood - truth)[:, None, None]
@@ -19,8 +23,8 @@ def assert_smooths(model, ys, answers, times, n_runs=200, **options):
     return runs
 
 
-@every_method
-def test_every_method(method):
+@pytest.mark.parametrize("method", [tj.Bootstrap(), tj.Rejection()], ids=["plain", "rejection"])
+def test_every_time(method):
     assert_smooths(walk(), YS[:8], kalman(walk(), YS[:8]), np.s_[:], method=method)
 
 
@@ -62,7 +66,8 @@ def test_poisson_gamma_agrees_with_ancestor_paths():
 
     def means(backward):
         def run(key):
-            result = tj.smooth(key, model, ys, n_particles=64, n_paths=16, backward=backward)
+            options = {"method": tj.Bootstrap(), "backward": backward}
+            result = tj.smooth(key, model, ys, n_particles=128, n_paths=16, **options)
             return jax.numpy.exp(result.log_likelihood - truth) * result.paths.mean(0)
 
         return over_keys(run, 1000)

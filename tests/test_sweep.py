@@ -39,7 +39,9 @@ def test_keys_and_a_shared_twist():
 
 def test_working_memory_is_bounded():
     def memory(n):
-        run = jax.jit(lambda steps: tj.sweep(KEY, walk(), YS, {"step": steps}, method=tj.Bootstrap()))
+        run = jax.jit(
+            lambda steps: tj.sweep(KEY, walk(), YS, {"step": steps}, method=tj.Bootstrap())
+        )
         return run.lower(jnp.ones(n)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(100_000) - memory(1000) < 100_000 * 32  # only the results themselves

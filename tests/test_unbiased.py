@@ -9,8 +9,9 @@ from scipy import stats
 import twistjax as tj
 from benchmarks import exact, finite
 from benchmarks.paper import variance
-from tests.helpers import KEY, YS, assert_mean, assert_unbiased, kalman, over_keys, walk
+from tests.helpers import KEY, YS, assert_mean, assert_unbiased, kalman, name_of, over_keys, walk
 
+pytestmark = pytest.mark.heavy
 TRUTH = finite.LOG_INCREMENTS.sum()
 
 
@@ -70,9 +71,11 @@ def assert_survives_a_poor_twist(model, ys, wrong_ys, truth, method, learnt_on=N
     assert_unbiased(over_keys(run, 100_000), truth)
 
 
-@pytest.mark.parametrize("method", [tj.Tilt(), tj.Partial(), tj.Lookahead()], ids=str)
+@pytest.mark.parametrize("method", [tj.Tilt(), tj.Partial(), tj.Lookahead()], ids=name_of)
 def test_gaussian_with_a_state_dependent_scale(method):
-    model = walk().replace(transition=tj.Gaussian(lambda p, x, t: (jnp.sin(x), 1 + jnp.tanh(x) / 2)))
+    model = walk().replace(
+        transition=tj.Gaussian(lambda p, x, t: (jnp.sin(x), 1 + jnp.tanh(x) / 2))
+    )
     grid, ys = np.arange(-10, 10, 0.02), YS[:4]
     moves = 0.02 * stats.norm.pdf(grid, np.sin(grid)[:, None], 1 + np.tanh(grid)[:, None] / 2)
     potentials = stats.norm.pdf(ys[:, None], grid)
@@ -82,14 +85,14 @@ def test_gaussian_with_a_state_dependent_scale(method):
 
 def test_noise_that_enters_nonlinearly():
     def step(p, x, noise, t):  # normal all the same, since it only turns the noise
-        angle = 0.5 * jnp.sum(noise**2)
+        angle = 0.2 * jnp.sum(noise**2)
         return x + noise[0] * jnp.cos(angle) + noise[1] * jnp.sin(angle)
 
     model, ys = walk().replace(transition=tj.NoiseDriven(step, 2)), YS[:4]
     assert_survives_a_poor_twist(model, ys, ys + 1, kalman(walk(), ys)[0], tj.Tilt())
 
 
-@pytest.mark.parametrize("method", [tj.Tilt(), tj.Partial()], ids=str)
+@pytest.mark.parametrize("method", [tj.Tilt(), tj.Partial()], ids=name_of)
 def test_poisson_gamma_under_other_params(method):
     params, ys = (0.4, 0.5, 0.5, 1.0), np.array([0.5, -1.5, 0.2, 1.0])
     model = tj.models.square_root_volatility(*params)

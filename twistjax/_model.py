@@ -128,27 +128,35 @@ def log_potentials(model: Model, x: PyTree, y: PyTree, t: Array) -> Array:
     return particles.over(one, x)
 
 
-def state_like(model: Model, series: Series | None = None) -> PyTree:
-    """The shapes and types of the state, after checking that the model's parts agree on them."""
+def _trial(model: Model, series: Series | None) -> PyTree:
+    """Call each of the model's functions once, and check that they agree on the state."""
 
     def draw(kernel: Kernel, x: PyTree) -> PyTree:
         site = Site(model.params, jnp.zeros((), np.int32), particles.one_like(x))
         return kernel.push(site, x, kernel.noise(jnp.zeros(2, np.uint32), site, 2))
 
-    def trial() -> PyTree:
-        first = draw(model.initial, None)
-        if particles.size(particles.one_like(first)) == 0:
-            raise ValueError("`initial` returned no state. It must return at least one number.")
-        first = particles.zeros(particles.one_like(first), 2)
-        second = draw(model.transition, first)
-        was, now = (particles.describe(particles.one_like(x)) for x in (first, second))
-        if was != now or jax.tree.structure(first) != jax.tree.structure(second):
-            raise TypeError(
-                f"`transition` must keep the state's structure, shape and type, but `initial` "
-                f"gives {was} and `transition` turns it into {now}. Make the two agree."
-            )
-        if series is not None:
-            log_potentials(model, first, control.row(series.values, 0), jnp.zeros((), np.int32))
-        return first
+    first = draw(model.initial, None)
+    if particles.size(particles.one_like(first)) == 0:
+        raise ValueError("`initial` returned no state. It must return at least one number.")
+    first = particles.zeros(particles.one_like(first), 2)
+    second = draw(model.transition, first)
+    was, now = (particles.describe(particles.one_like(x)) for x in (first, second))
+    if was != now or not control.same_structure(first, second):
+        raise TypeError(
+            f"`transition` must keep the state's structure, shape and type, but `initial` "
+            f"gives {was} and `transition` turns it into {now}. Make the two agree."
+        )
+    if series is not None:
+        log_potentials(model, first, control.row(series.values, 0), jnp.zeros((), np.int32))
+    return first
 
-    return particles.one_like(jax.eval_shape(trial))
+
+def state_like(model: Model, series: Series | None = None) -> PyTree:
+    """The shapes and types of the state."""
+    return particles.one_like(jax.eval_shape(_trial, model, series))
+
+
+def captured_tracers(model: Model, series: Series) -> list[Array]:
+    """The traced values that the model's functions take from outside `params`."""
+    constants = jax.make_jaxpr(_trial)(model, series).consts
+    return [a for a in constants if isinstance(a, jax.core.Tracer)]

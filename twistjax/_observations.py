@@ -56,7 +56,9 @@ def _as_array(name: str, data: Any) -> Any:
     """A JAX array as it is, and anything else as a masked NumPy array."""
     if isinstance(data, jax.Array):
         return data
-    if isinstance(data, list) and any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(data)):
+    if isinstance(data, list) and any(
+        isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(data)
+    ):
         return jnp.asarray(data)
     if hasattr(data, "columns") and len(data.columns):
         columns = [_as_array(f"Column {c!r} of {name}", column) for c, column in data.items()]
@@ -113,7 +115,7 @@ def as_series(observations: Any, missing: Any = None) -> Series:
     for array in arrays.values():
         masked = not isinstance(array, jax.Array)
         gaps &= masked and np.ma.getmaskarray(array).reshape(length, -1).all(1)
-    values = structure.unflatten([_unmask(array, gaps) for array in arrays.values()])
+    values = jax.tree.unflatten(structure, [_unmask(array, gaps) for array in arrays.values()])
     if missing is None:
         return Series(values, gaps)  # type: ignore[arg-type]
     mask = _unmask(_as_array("`missing`", missing), np.False_)  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """The linear-Gaussian study: learnt and optimal twists, and two bootstrap baselines."""
 
+import functools
 import itertools
 import math
 
@@ -29,7 +30,7 @@ def with_optimal_twist(model, ys, variance):
     return model.replace(params={**model.params, "curvature": curvatures, "slope": slopes})
 
 
-def repetition(key, model, ys, n_inner):
+def repetition(model, ys, n_inner, key):
     keys = iter(jax.random.split(key, 6))
     shared = {"n_inner": n_inner, "floor": 5e-4, "weighted": False}
 
@@ -67,15 +68,19 @@ def main(quick):
         model, ys, truth = problems.linear(variance=variance, length=21 if quick else 201)
         model = with_optimal_twist(model, ys, variance)
         keys = jax.random.split(jax.random.key(n_inner), 3 if quick else 100)
-        runs = [repetition(key, model, ys, n_inner) for key in keys]
+        runs = measure.in_parallel(functools.partial(repetition, model, ys, n_inner), keys)
         errors = {name: np.array([run[name] for run in runs], float) - truth for name in runs[0]}
 
         setting, others = {"σ²": variance, "Ñ": n_inner}, ("BPF (=C)", "BPF (=S)", "learnt")
         storage = {"BPF (=S) / learnt": relative_mse(errors["BPF (=S)"], errors["learnt"])}
-        table.add(setting | {k: relative_mse(errors[k], errors["optimal"]) for k in others} | storage)
+        table.add(
+            setting | {k: relative_mse(errors[k], errors["optimal"]) for k in others} | storage
+        )
         for name, ratios in jax.tree.map(np.exp, errors).items():
             low, high = np.quantile(ratios, [0.1, 0.9])
-            rows.append(setting | {"filter": name, "mean Ẑ/Z": ratios.mean(), "10%": low, "90%": high})
+            rows.append(
+                setting | {"filter": name, "mean Ẑ/Z": ratios.mean(), "10%": low, "90%": high}
+            )
         tj.plot.errors(errors, 0, ax=ax).set_title(f"σ² = {variance}, Ñ = {n_inner}")
     figure.savefig(measure.output("paper_linear.png"), dpi=80)
     table = measure.Table("paper_linear_ratios")

@@ -36,7 +36,7 @@ def run_particles(python, name, problem, n, n_runs, qmc=False):
     script = Path(__file__).with_name("in_numpy.py")
     text = subprocess.check_output([python, script], input=json.dumps(job), text=True)
     values, seconds = np.array(json.loads(text)).T
-    return measure.Runs(values - problem.truth, float(np.median(seconds)), [])
+    return measure.Runs(values - problem.truth, []), float(np.median(seconds))
 
 
 def ours(problem, n):
@@ -55,9 +55,9 @@ def bootstrap_speeds(names, sizes, python):
             runners = {"bare": ours(problem.bare() if has_kernel else problem, n)}
             if has_kernel:
                 runners["Gaussian"] = ours(problem, n)
-            times = measure.race(runners | peers)
+            times = measure.race(runners | peers, 3)
             if python:
-                times["particles"] = run_particles(python, name, problem, n, 3).seconds
+                times["particles"] = run_particles(python, name, problem, n, 2)[1]
             fastest = min(times[peer] for peer in times if peer not in runners)
             columns = "Gaussian", "bare", *BOOTSTRAPS, "particles"
             table.add(
@@ -76,16 +76,16 @@ def efficiencies(names, n_runs, python):
     }
     for name in names:
         model, ys, truth = problem = PROBLEMS[name]()
-        fit = measure.repeat(lambda key, m=model, ys=ys: tj.estimate(key, m, ys), truth, n_runs)
-        rivals = {
-            peer: measure.repeat(build(in_jax.Plain(problem), 4096), truth, n_runs)
-            for peer, build in filters.items()
-        }
+        runners = {"twistjax estimate": lambda key, m=model, ys=ys: tj.estimate(key, m, ys)}
+        runners |= {peer: build(in_jax.Plain(problem), 4096) for peer, build in filters.items()}
+        times = measure.race(runners, 3)
+        results = {k: (measure.repeat(run, truth, n_runs), times[k]) for k, run in runners.items()}
         if python:
-            rivals["particles SQMC"] = run_particles(python, name, problem, 1024, n_runs, qmc=True)
-        for peer, runs in {"twistjax estimate": fit, **rivals}.items():
-            row = {"problem": name, "filter": peer, "RMSE": runs.rmse, "seconds": runs.seconds}
-            table.add(row | {"estimate's gain": fit.efficiency / runs.efficiency})
+            results["particles SQMC"] = run_particles(python, name, problem, 1024, n_runs, qmc=True)
+        costs = {k: runs.mse * seconds for k, (runs, seconds) in results.items()}
+        for k, (runs, seconds) in results.items():
+            row = {"problem": name, "filter": k, "RMSE": runs.rmse, "seconds": seconds}
+            table.add(row | {"estimate's gain": costs[k] / costs["twistjax estimate"]})
 
 
 def first_calls(rounds):

@@ -13,19 +13,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from twistjax._filter.scan import Run, Settings, moments, run_filter
 from twistjax._filter.twist import Sampler
 from twistjax._kernels.base import Kernel, Site
-from twistjax._model import Model, log_potentials
+from twistjax._model import Model, captured_tracers, log_potentials
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series, absent
 
 
+@jax.custom_jvp
 def _with_derivative(value: PyTree, source: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)).astype(a.dtype), value, source)
+    """`value`, with the derivative of `source`."""
+    return value
+
+
+@_with_derivative.defjvp
+def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    return primals[0], particles.cast(tangents[1], primals[0])
 
 
 def _replay(model: Model, series: Series, like: PyTree, run: Run) -> Run:
@@ -67,7 +74,8 @@ def _replay(model: Model, series: Series, like: PyTree, run: Run) -> Run:
         (records.log_increment, records.mean, records.variance), control.prepend(first, later)
     )
     records = records._replace(log_increment=increment, mean=mean, variance=variance)
-    return Run(records, *_with_derivative(run[1:3], (x, score)), run.noise)
+    x, log_weights = _with_derivative((run.particles, run.log_weights), (x, score))
+    return Run(records, x, log_weights, run.noise)
 
 
 def differentiable_run(
@@ -79,18 +87,28 @@ def differentiable_run(
     rows: PyTree,
     settings: Settings,
 ) -> Run:
+    obstacles = [k for k in (model.initial, model.transition) if type(k).replay is Kernel.replay]
+
     def plain(settings: Settings, seed: bits.Seed, model: Model, series: Series, rows: Any) -> Run:
         return run_filter(seed, model, series, like, sampler, rows, settings)
 
     def replayed(seed: bits.Seed, model: Model, series: Series, rows: PyTree) -> Run:
-        model.initial.check_differentiable()
-        model.transition.check_differentiable()
+        if obstacles:
+            raise TypeError(
+                f"Cannot differentiate a model with a {type(obstacles[0]).__name__} kernel: its "
+                "draws do not reveal how their law depends on `params`, so the gradient would be "
+                "wrong. Write both `initial` and `transition` as tj.Gaussian or tj.NoiseDriven."
+            )
         recording = dataclasses.replace(settings, history=True, keep_noise=True)
-        run = plain(recording, *lax.stop_gradient((seed, model, series, rows)))
+        run = lax.stop_gradient(plain(recording, *lax.stop_gradient((seed, model, series, rows))))
         run = _replay(model, series, like, run)
         cloud = run.records.cloud if settings.history else None
         return run._replace(records=run.records._replace(cloud=cloud), noise=(None, None))
 
-    run = jax.custom_jvp(functools.partial(plain, settings))
-    run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals, tangents))
-    return run(seed, model, series, rows)
+    # A custom rule traces the replay only on demand, but cannot follow what a function captures.
+    captured = captured_tracers(model, series)
+    if captured and not obstacles:
+        return replayed(seed, model, series, rows)
+    run = jax.custom_jvp(lambda *args: plain(settings, *args[:4]))
+    run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals[:4], tangents[:4]))
+    return run(seed, model, series, rows, captured)

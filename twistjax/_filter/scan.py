@@ -107,15 +107,15 @@ class _Moved(NamedTuple):
 
     move: Move
     log_prior: Array
-    log_selection: Array | None
-    ancestors: Array | None
+    log_selection: Any  # these two are None without a history
+    ancestors: Any
     log_ahead: Array  # log ΣW·h
     selection_ess: Array
     resampled: Array
 
 
 def _move(
-    step: Step, x: PyTree, weights: Weights, noise: PyTree, sampler: Sampler, settings: Settings
+    sampler: Sampler, settings: Settings, step: Step, x: PyTree, weights: Weights, noise: PyTree
 ) -> _Moved:
     look = sampler.look(step, x, weights)
     (x, memo, log_w, ancestors), ess, resampled = _select(step, x, look, settings)
@@ -153,7 +153,7 @@ def _observe(moved: _Moved, log_g: Array, settings: Settings) -> tuple[Weights, 
         new.ess,
         *moments(move.particles, new.linear),
         move.n_simulations,
-        move.diagnostics,
+        move.diagnostics or {},
         cloud if settings.history else None,
     )
 
@@ -179,9 +179,9 @@ def run_filter(
     def noise_for(kernel: Kernel, site: Site) -> PyTree:
         return sampler.noise(bits.child(noise_seed, site.t), kernel, site, n)
 
-    def move(kernel: Kernel, site: Site, plan: PyTree, *inputs: Any) -> _Moved:
-        step = Step(kernel, site, bits.child(step_seed, site.t), plan, settings.keep_noise)
-        moved = _move(step, *inputs, sampler, settings)
+    def move(kernel: Kernel, site: Site, turn: Array, plan: PyTree, *inputs: Any) -> _Moved:
+        step = Step(kernel, site, bits.child(step_seed, turn), plan, settings.keep_noise)
+        moved = _move(sampler, settings, step, *inputs)
         x = particles.cast(moved.move.particles, like)
         return moved._replace(move=moved.move._replace(particles=x))
 
@@ -190,7 +190,8 @@ def run_filter(
         x = moved.move.particles
         log_g = jnp.where(missing, 0, log_potentials(model, x, y, t))
         weights, record = _observe(moved, log_g, settings)
-        ahead = move(model.transition, later(jnp.minimum(t + 1, length - 1)), plan, x, weights, noise)
+        site = later(jnp.minimum(t + 1, length - 1))
+        ahead = move(model.transition, site, t + 1, plan, x, weights, noise)
         # Drawn a step early, noise is stored once. Otherwise XLA redraws it for each use.
         noise = noise_for(model.transition, later(t + 2))
         drawn, ahead = ahead.move.noise, _without_noise(ahead)
@@ -198,13 +199,17 @@ def run_filter(
 
     start = Site(model.params, ts[0], None)
     plan = sampler.plan(model.initial, start, control.row(rows, 0))
-    first = move(model.initial, start, plan, None, equal(n), noise_for(model.initial, start))
+    first = move(model.initial, start, ts[0], plan, None, equal(n), noise_for(model.initial, start))
     # Each turn weighs one time and moves on to the next. The last turn's move is discarded.
     nexts = jnp.minimum(ts + 1, length - 1)
-    plans = jax.vmap(lambda t: sampler.plan(model.transition, later(t), control.row(rows, t)))(nexts)
+    plans = jax.vmap(lambda t: sampler.plan(model.transition, later(t), control.row(rows, t)))(
+        nexts
+    )
     noise = noise_for(model.transition, later(ts[0] + 1))
     carry = _without_noise(first), noise, (first.move.particles, first.log_prior)
-    (*_, last), (records, noises) = lax.scan(advance, carry, (ts, series.values, absent(series), plans))
+    (*_, last), (records, noises) = lax.scan(
+        advance, carry, (ts, series.values, absent(series), plans)
+    )
     return Run(records, *last, (first.move.noise, control.row(noises, slice(-1))))
 
 

@@ -130,7 +130,9 @@ def _combine(
     calm = _is_calm(increments - base[None])
     reliable = known & calm & (ess.mean(0).min() >= _LEAST_ESS) & (n >= _LEAST_REPLICATES)
 
-    first_invalid = jnp.where(statuses == Status.INVALID.value, failed_at, increments.shape[1]).min()
+    first_invalid = jnp.where(
+        statuses == Status.INVALID.value, failed_at, increments.shape[1]
+    ).min()
     failed_at = jnp.where(status == Status.INVALID.value, first_invalid, failed_at.max())
     failed_at = jnp.where(status == Status.OK.value, -1, failed_at)
     return Estimate(

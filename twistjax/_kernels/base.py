@@ -55,15 +55,6 @@ class Kernel(abc.ABC):
         """Repeat a move for differentiation: the new particles, and their log-densities."""
         raise NotImplementedError
 
-    def check_differentiable(self) -> None:
-        if type(self).replay is not Kernel.replay:
-            return
-        raise TypeError(
-            f"Cannot differentiate a model with a {type(self).__name__} kernel: its draws do not "
-            "reveal how their law depends on `params`, so the gradient would be wrong. Write "
-            "both `initial` and `transition` as tj.Gaussian or tj.NoiseDriven."
-        )
-
     def __call__(self, key: Array, params: PyTree, x: PyTree, t: Any) -> PyTree:
         one = jax.tree.map(lambda a: jnp.asarray(a)[..., None], x)
         site = Site(params, t, particles.one_like(one))

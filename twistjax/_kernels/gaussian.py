@@ -100,8 +100,8 @@ class Gaussian(Splittable):
     def tilt(self, site: Site, x: PyTree, plan: PyTree, n: int) -> Tilted:
         q, shared = plan
         mean, scale = self._moments(site, x)
-        own = None if shared else NormalTilt.of(q, scale)
-        return tilt_noise(q, shared or own, mean, n, (mean, scale, own))
+        factor = shared or NormalTilt.of(q, scale)
+        return tilt_noise(q, factor, mean, n, (mean, scale, None if shared else factor))
 
     def push_tilted(
         self, site: Site, x: PyTree, noise: Array, plan: PyTree, law: PyTree, chosen: Array

@@ -5,8 +5,8 @@ from jax import Array
 
 from twistjax import _checks
 from twistjax._kernels.base import Tilted
-from twistjax._numerics import linalg as la
 from twistjax._numerics import bits, particles
+from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic, NormalTilt
 

@@ -51,7 +51,9 @@ def _backward(
         return (log_h, carry[0], fitted), (row, report)
 
     zero, flat = jnp.zeros((), np.int32), jnp.zeros(n)
-    unfitted = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: method.fit(lesson_at(zero, flat))))
+    unfitted = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(lambda: method.fit(lesson_at(zero, flat)))
+    )
     times = jnp.arange(length, dtype=np.int32)
     (_, log_h, fitted), passed = lax.scan(step, (flat, flat, unfitted), times, reverse=True)
 
@@ -87,4 +89,4 @@ def learn(
 
     blank = control.repeat(method.blank(like), series.length)
     rows, (runs, reports) = lax.scan(iterate, blank, jnp.arange(n_iterations, dtype=np.int32))
-    return rows, runs, reports
+    return lax.stop_gradient((rows, runs, reports))

@@ -38,7 +38,7 @@ class Lesson(NamedTuple):
 class Method(Sampler, abc.ABC):
     """How a twist is learnt, as well as sampled. A twist has one *row*, a PyTree, for each time."""
 
-    kernels: ClassVar[type[Kernel]] = Kernel  # the transitions that it can twist
+    kernels: ClassVar[type] = Kernel  # the transitions that it can twist
     _all: ClassVar[list[type["Method"]]] = []
 
     def __init_subclass__(cls, public: bool = True) -> None:

@@ -20,7 +20,7 @@ def cooled(weights: Weights, least_ess: Array | float) -> Array:
     return lax.while_loop(
         lambda state: (state[0] < _MAX_COOLINGS) & (least_ess * jnp.sum(state[2] ** 2) > 1),
         cool,
-        (0, jnp.full((), _COOLING, weights.log.dtype), weights.linear),
+        (jnp.int32(0), jnp.full((), _COOLING, weights.log.dtype), weights.linear),
     )[2]
 
 

@@ -154,5 +154,5 @@ class Chains:
             return state, jax.tree.map(lambda a, b: a.at[j].set(b), carry[1], draw)
 
         no = jnp.zeros(self.n_chains, bool)
-        blank = Draw(*(state[name] for name in Draw._fields[:-2]), no, no)
+        blank = Draw(*(state.get(name, no) for name in Draw._fields))
         return lax.fori_loop(0, n_steps, step, (state, control.repeat(blank, room)))

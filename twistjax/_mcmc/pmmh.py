@@ -77,11 +77,12 @@ def _check_start(chains: Chains, params: PyTree) -> None:
 
 
 def _resumed(state: Any, fresh: State) -> State:
-    matches = jax.tree.structure(state) == jax.tree.structure(fresh)
+    matches = control.same_structure(state, fresh)
     if matches and jax.tree.map(np.shape, state) == jax.tree.map(np.shape, fresh):
         state = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, fresh)
         if control.is_traced(state) or all(
-            np.allclose(state[name], fresh[name], rtol=1e-6, atol=0) for name in ("bounds", "format")
+            np.allclose(state[name], fresh[name], rtol=1e-6, atol=0)
+            for name in ("bounds", "format")
         ):
             return state
     raise ValueError(

@@ -72,7 +72,9 @@ class Lookahead(DefendedMethod):
             return row, jnp.zeros_like(lesson.target), {**report, "failed": failed, "chi2": chi2}
 
         family, seed = self._family, bits.child(lesson.seed, 1)
-        mean, scale = _stand_in(family.embed(lesson.parents), family.embed(lesson.particles), lesson)
+        mean, scale = _stand_in(
+            family.embed(lesson.parents), family.embed(lesson.particles), lesson
+        )
         log_mass = family.blurred(seed, psi, mean, scale)
         # Fitting the family to its own blur makes h as cheap to evaluate as ψ.
         usable = jnp.isfinite(lesson.parent_weights.log + log_mass)

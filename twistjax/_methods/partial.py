@@ -35,7 +35,7 @@ class Partial(Rejection):
     n_inner_learning: int | None = 5
     n_lanes: int = 2
 
-    kernels: ClassVar[type[Kernel]] = Splittable
+    kernels: ClassVar[type] = Splittable
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,4 +94,6 @@ class Partial(Rejection):
             return weigh(log_second - log_mass).log_total - row.log_cap
 
         log_rates = jax.vmap(log_rate)(rows)
-        return control.row(rows, jnp.argmax(jnp.where(jnp.isfinite(log_rates), log_rates, -jnp.inf)))
+        return control.row(
+            rows, jnp.argmax(jnp.where(jnp.isfinite(log_rates), log_rates, -jnp.inf))
+        )

@@ -40,7 +40,7 @@ class Tilt(DefendedMethod):
 
     min_defence: float = 1e-4
 
-    kernels: ClassVar[type[Kernel]] = Tiltable
+    kernels: ClassVar[type] = Tiltable
 
     def __post_init__(self) -> None:
         super().__post_init__()

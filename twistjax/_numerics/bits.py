@@ -127,16 +127,16 @@ def normal(seed: Seed, shape: Shape) -> Array:
 def stratified_normal(seed: Seed, shape: Shape) -> Array:
     """Standard normals in a Latin hypercube: along the last axis they cover the quantiles evenly.
 
+    Neighbours are each other's negatives, since they often share an ancestor.
     A random shift makes each one exactly normal, whatever order the hash puts them in.
     """
-    width = max((shape[-1] - 1).bit_length(), 1)
-    rows = counters((*shape[:-1], 1))
-    (shift, finer), orders = words(seed, rows), words(seed, rows, stream=1)
-    rank = lax.broadcasted_iota(np.uint32, shape, len(shape) - 1)
-    for word in (*orders, _mix(orders[0] + orders[1])):  # each round permutes the low bits
-        rank = ((rank + (word >> np.uint32(8))) * (_mix(word) | np.uint32(1))) % np.uint32(2**width)
+    width = max((shape[-1] - 1).bit_length() - 1, 1)
+    rows = child_word(seed[0], counters((*shape[:-1], 1))) ^ seed[1]
+    shift, finer, signs, *orders = (child_word(rows, k) for k in range(6))
+    index = lax.broadcasted_iota(np.uint32, shape, len(shape) - 1)
+    rank = index >> np.uint32(1)
+    for word in orders:  # each round permutes the low bits
+        rank = ((rank + (word >> np.uint32(16))) * (word | np.uint32(1))) & np.uint32(2**width - 1)
         rank = rank ^ (rank >> np.uint32((width + 1) // 2))
-    word = shift + (rank << np.uint32(32 - width))
-    signed = lax.bitcast_convert_type(word, np.int32).astype(real())
-    edge = 1 - float(jnp.finfo(real()).epsneg)
-    return math.sqrt(2) * lax.erf_inv(jnp.clip((signed + unit(finer)) * 2.0**-31, -edge, edge))
+    size = math.sqrt(2) * lax.erf_inv(unit(shift + (rank << np.uint32(32 - width)), finer))
+    return jnp.where((index ^ _mix(signs + rank)) & np.uint32(1) == 1, -size, size)

@@ -1,5 +1,6 @@
 """Control flow that behaves well under `vmap`, and on every device."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -42,6 +43,10 @@ def prepend(first: T, rest: T) -> T:
 
 def repeat(tree: T, n: int) -> T:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (n, *jnp.shape(a))), tree)
+
+
+def same_structure(a: Any, b: Any) -> bool:
+    return operator.eq(jax.tree.structure(a), jax.tree.structure(b))
 
 
 def all_finite(tree: Any) -> Array:

@@ -26,6 +26,9 @@ class Observed:
     def __call__(self, params: Params, x: Any, y: Any, t: Any) -> Array:
         return self.log_density(params, x, jnp.asarray(y).astype(real()))
 
+    def observe(self, key: Array, params: Params, x: Any, t: Any) -> Array:
+        return self.draw(key, params, x)
+
 
 def normal_noise(moments: Callable[[Params, Any], tuple[Array, Array]]) -> Observed:
     """Independent normal errors with `moments(params, x)` = (mean, sd). NaN entries are skipped."""

@@ -1,5 +1,6 @@
 """Data from a model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,15 +35,16 @@ def simulate(
         (100,)
     """
     check_model(model)
-    potential, like = model.log_potential, state_like(model)
     if observe is None:
-        if not isinstance(potential, Observed):
+        if not isinstance(model.log_potential, Observed):
             raise TypeError("Pass `observe`: a log-potential does not say how to draw from it.")
+        observe = model.log_potential.observe
+    return _simulate(key, model, _checks.count("length", length), observe)
 
-        def observe(key: Array, params: Any, x: Any, t: Any) -> Array:
-            return potential.draw(key, params, x)
 
-    times = jnp.arange(_checks.count("length", length))
+@functools.partial(jax.jit, static_argnames=("length", "observe"))
+def _simulate(key: Array, model: Model, length: int, observe: Any) -> tuple[Any, Any]:
+    times, like = jnp.arange(length, dtype=jnp.int32), state_like(model)
     moves, looks = jax.random.split(key, (2, length))
 
     def step(x: Any, t: Array) -> tuple[Any, Any]:

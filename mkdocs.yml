@@ -1,0 +1,27 @@
+site_name: twistjax
+theme: readthedocs
+nav:
+  - index.md
+  - models.md
+  - methods.md
+  - diagnostics.md
+  - inference.md
+  - devices.md
+  - migrating.md
+  - maths.md
+  - benchmarks.md
+  - paper.md
+  - limits.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
