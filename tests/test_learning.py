@@ -145,3 +145,12 @@ def test_a_noise_driven_pytree_with_a_simulated_start():
     fit = tj.estimate(KEY, model, YS)
     assert_estimates(fit, kalman(walk(), YS)[0])
     assert fit.standard_error < 0.02
+
+
+def test_a_misleading_linearisation_is_defended():
+    def step(p, x, noise, t):  # standard normal steps, whose slope at 0 has the wrong sign
+        return x + jnp.where(abs(noise) < 0.1, -noise, noise)
+
+    fit = tj.estimate(KEY, walk().replace(transition=tj.NoiseDriven(step, ())), YS)
+    assert_estimates(fit, kalman(walk(), YS)[0])
+    assert fit.standard_error < 0.15

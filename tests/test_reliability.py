@@ -72,7 +72,8 @@ def test_huge_log_potentials(method, offset):
     assert_estimates(
         fit, kalman(walk(), YS)[0] + total, rounding=np.spacing(np.float32(abs(total)))
     )
-    assert fit.standard_error > 0
+    if isinstance(method, tj.Bootstrap):  # the total's rounding must not swallow the scatter
+        assert fit.standard_error > 0.01
 
 
 def test_a_state_far_from_zero(method):

@@ -85,7 +85,7 @@ def test_gaussian_with_a_state_dependent_scale(method):
 
 def test_noise_that_enters_nonlinearly():
     def step(p, x, noise, t):  # normal all the same, since it only turns the noise
-        angle = 0.2 * jnp.sum(noise**2)
+        angle = 0.5 * jnp.sum(noise**2)
         return x + noise[0] * jnp.cos(angle) + noise[1] * jnp.sin(angle)
 
     model, ys = walk().replace(transition=tj.NoiseDriven(step, 2)), YS[:4]

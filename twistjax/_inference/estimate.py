@@ -95,7 +95,7 @@ class Estimator:
             return run.log_increments, run.status, run.failed_at, run.ess
 
         runs = control.each(replicate, bits.children(seed, self.n_replicates))
-        return _combine(twist, *runs)
+        return _combine(twist, settings.n_particles, *runs)
 
 
 def _is_calm(increments: Array) -> Array:
@@ -112,7 +112,7 @@ def _is_calm(increments: Array) -> Array:
 
 
 def _combine(
-    twist: Twist, increments: Array, statuses: Array, failed_at: Array, ess: Array
+    twist: Twist, n_particles: int, increments: Array, statuses: Array, failed_at: Array, ess: Array
 ) -> Estimate:
     n = len(statuses)
     # Runs are compared through their increments, since a large total rounds their scatter away.
@@ -126,7 +126,9 @@ def _combine(
     spread = jnp.sum((lax.stop_gradient(shares.linear) - 1 / n) ** 2)
     known = (status == Status.OK.value) & (n > 1)
     # n − 3, not n − 1, gives the sd of Student's t, which allows for the error in `spread` itself.
-    standard_error = jnp.where(known, jnp.sqrt(spread * (n / max(n - 3, 1))), jnp.nan)
+    scatter = spread * (n / max(n - 3, 1))
+    unseen = 1 / (n * n_particles)  # what an event too rare for any particle could hide
+    standard_error = jnp.where(known, jnp.sqrt(scatter + unseen**2), jnp.nan)
     calm = _is_calm(increments - base[None])
     reliable = known & calm & (ess.mean(0).min() >= _LEAST_ESS) & (n >= _LEAST_REPLICATES)
 

@@ -65,6 +65,8 @@ class Kernel(abc.ABC):
 class Tiltable(Kernel):
     """A kernel that can be sampled exactly after a tilt towards a concave quadratic."""
 
+    is_linearised: ClassVar[bool] = False  # so that the tilt may miss its aim
+
     @abc.abstractmethod
     def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> PyTree:
         """The work that all particles share. `anchor` is one state that is typical of them."""

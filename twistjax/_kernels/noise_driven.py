@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class NoiseDriven(Tiltable):
 
     f: Callable[[Any, Any, Array, Any], Any]
     noise_shape: tuple[int, ...]
+    is_linearised: ClassVar[bool] = True
 
     def __init__(self, f: Callable[[Any, Any, Array, Any], Any], noise_shape: int | Sequence[int]):
         _checks.function("f", f, "f(params, x, noise, t)")

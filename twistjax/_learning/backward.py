@@ -58,6 +58,7 @@ def _backward(
     (_, log_h, fitted), passed = lax.scan(step, (flat, flat, unfitted), times, reverse=True)
 
     first = lesson_at(zero, log_h)._replace(
+        seed=bits.child(seed, length),
         kernel=model.initial,
         site=Site(model.params, zero, None),
         parents=None,

@@ -13,6 +13,7 @@ from twistjax._learning.method import Lesson, Method, Report
 from twistjax._learning.quadratic import Quadratic
 from twistjax._numerics.particles import PyTree
 
+MOST_DEFENCE = 0.75  # that a poor fit alone can call for
 _DELTAS = (1e-3, 0.02, 0.15, 0.5, 0.98)
 
 
@@ -57,5 +58,5 @@ class DefendedMethod(Method, public=False):
     def finish(self, rows: PyTree, report: Report) -> tuple[PyTree, Report]:
         """Spend on defence what the fit gets wrong, and far more if it is often badly wrong."""
         error = jnp.mean(jnp.fmin(report["chi2"], 1))
-        delta = jnp.maximum(rows.defence, jnp.minimum(error * (0.5 + 5 * error), 0.75))
+        delta = jnp.maximum(rows.defence, jnp.minimum(error * (0.5 + 5 * error), MOST_DEFENCE))
         return rows._replace(defence=delta), {**report, "defence": delta}

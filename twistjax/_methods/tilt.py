@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from twistjax._filter.twist import Look, Move, Step
-from twistjax._kernels.base import Kernel, Site, Tiltable
+from twistjax._kernels.base import Kernel, Site, Tiltable, Tilted
 from twistjax._learning.defence import defend
 from twistjax._learning.method import Lesson, Report, fit_family
 from twistjax._learning.quadratic import Quadratic
-from twistjax._methods.defended import DefendedMethod
+from twistjax._methods.defended import MOST_DEFENCE, DefendedMethod
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
-from twistjax._numerics.weights import Weights, log_add
+from twistjax._numerics.weights import Weights, average, log_add, weigh
 
 
 class Row(NamedTuple):
@@ -91,4 +91,18 @@ class Tilt(DefendedMethod):
         row = Row(q, report["defence"], particles.typical(lesson.parents, lesson.parent_weights))
         plan = self.plan(lesson.kernel, lesson.site, row)[0]
         tilted = lesson.kernel.tilt(lesson.site, lesson.parents, plan, len(lesson.target))
+        if lesson.kernel.is_linearised:
+            needed = jnp.fmin(5 * _linearisation_error(lesson, q, plan, tilted) ** 2, MOST_DEFENCE)
+            row = row._replace(defence=jnp.maximum(row.defence, needed))
         return row, defend(lesson.parent_weights, tilted.log_mass, row.defence).log_h, report
+
+
+def _linearisation_error(lesson: Lesson, q: LogQuadratic, plan: PyTree, tilted: Tilted) -> Array:
+    """The variance of the log-weights that would remain even if q were the optimal twist."""
+    kernel, site, n = lesson.kernel, lesson.site, len(lesson.target)
+    assert isinstance(kernel, Tiltable)
+    noise = kernel.noise(bits.child(lesson.seed, 1), site, n, stratified=True)
+    draw = kernel.push_tilted(site, lesson.parents, noise, plan, tilted.law, jnp.ones(n, bool))
+    gap = q(particles.flatten(draw.particles)) - tilted.log_mass - draw.log_ratio
+    weights = weigh(lesson.parent_weights.log + tilted.log_mass).linear
+    return average((gap - average(gap, weights)) ** 2, weights)
