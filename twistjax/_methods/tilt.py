@@ -92,7 +92,7 @@ class Tilt(DefendedMethod):
         plan = self.plan(lesson.kernel, lesson.site, row)[0]
         tilted = lesson.kernel.tilt(lesson.site, lesson.parents, plan, len(lesson.target))
         if lesson.kernel.is_linearised:
-            needed = jnp.fmin(5 * _linearisation_error(lesson, q, plan, tilted) ** 2, MOST_DEFENCE)
+            needed = jnp.fmin(_linearisation_error(lesson, q, plan, tilted) ** 2 / 2, MOST_DEFENCE)
             row = row._replace(defence=jnp.maximum(row.defence, needed))
         return row, defend(lesson.parent_weights, tilted.log_mass, row.defence).log_h, report
 
