@@ -79,10 +79,16 @@ def gains(problem, n_runs):
 
 
 def main():
-    args = measure.arguments(__doc__, only={"nargs": "+", "choices": PROBLEMS})
+    args = measure.arguments(
+        __doc__,
+        only={"nargs": "+", "choices": PROBLEMS},
+        data={"nargs": "+", "type": int, "default": [0, 1, 2]},
+    )
     table = measure.Table("gains")
     for name in args.only or (["Ricker"] if args.quick else PROBLEMS):
         for i, make in enumerate(PROBLEMS[name][: 1 if args.quick else None]):
+            if i not in args.data:
+                continue
             problem = make()
             n_runs = 30 if len(problem.observations) > 1000 or args.quick else 200
             table.add({"problem": name, "data": i, **gains(problem, n_runs)})

@@ -55,7 +55,7 @@ def sweep_speeds(n_points):
     def loop(key):
         return [tj.estimate(key, m, ys).log_likelihood for m in models]
 
-    times = measure.race({"loop": loop, "one": swept(None), "all": swept(mesh)}, 2)
+    times = measure.race({"loop": loop, "one": swept(None), "all": swept(mesh)}, 1)
     measure.Table("sweep").add(
         {"points": n_points, "loop ms": 1e3 * times["loop"] / n_points}
         | {"sweep / loop": times["one"] / times["loop"], "devices": mesh.size}

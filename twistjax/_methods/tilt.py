@@ -105,4 +105,5 @@ def _linearisation_error(lesson: Lesson, q: LogQuadratic, plan: PyTree, tilted: 
     draw = kernel.push_tilted(site, lesson.parents, noise, plan, tilted.law, jnp.ones(n, bool))
     gap = q(particles.flatten(draw.particles)) - tilted.log_mass - draw.log_ratio
     weights = weigh(lesson.parent_weights.log + tilted.log_mass).linear
+    gap = jnp.clip(gap - gap[jnp.argmax(weights)], -4, 4)  # a few stray parents must not decide
     return average((gap - average(gap, weights)) ** 2, weights)

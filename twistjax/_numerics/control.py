@@ -21,6 +21,11 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     return lax.while_loop(lambda c: c[0], lambda c: (no, update(c[1])), (condition, value))[1]
 
 
+def apart(f: Callable[[T], T], value: T) -> T:
+    """`f(value)`, kept from fusing with the code around it, which can stop XLA vectorising it."""
+    return when(jnp.array(True), f, value)
+
+
 def each(f: Callable[[Any], T], rows: Any) -> T:
     """Map whole filter runs: side by side on an accelerator, in turn on a CPU.
 

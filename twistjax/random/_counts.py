@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from twistjax._numerics import bits
+from twistjax._numerics import bits, control
 from twistjax.random._arguments import broadcast
 
 _SMALL_MEAN = 12.0
@@ -89,7 +89,8 @@ def poisson(key: Array, lam: ArrayLike, shape: Sequence[int] | None = None) -> A
         [0.0, nan]
     """
     (mean,) = broadcast(shape, lam)
-    return poisson_quantile(bits.uniform(bits.key_words(key), mean.shape), mean)
+    u = bits.uniform(bits.key_words(key), mean.shape)
+    return control.apart(lambda u: poisson_quantile(u, mean), u)
 
 
 def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None = None) -> Array:
@@ -103,4 +104,5 @@ def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None
         [0.0, 7.0]
     """
     trials, chance = broadcast(shape, n, p)
-    return binomial_quantile(bits.uniform(bits.key_words(key), trials.shape), trials, chance)
+    u = bits.uniform(bits.key_words(key), trials.shape)
+    return control.apart(lambda u: binomial_quantile(u, trials, chance), u)
