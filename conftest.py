@@ -18,10 +18,13 @@ def _names(doctest_namespace):
     doctest_namespace.update(tj=twistjax, jax=jax, jnp=jax.numpy)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _compilation(request):
-    """Optimise only for the modules that run for long, and free their code afterwards."""
+@pytest.fixture(autouse=True)
+def _optimise_only_heavy_tests(request):
     is_heavy = request.node.get_closest_marker("heavy") is not None
     jax.config.update("jax_disable_most_optimizations", not is_heavy)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
     yield
     jax.clear_caches()

@@ -7,7 +7,7 @@ import pytest
 
 import twistjax as tj
 
-pytestmark = pytest.mark.heavy
+HEAVY = pytest.mark.heavy
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page.name: blocks
@@ -16,7 +16,9 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=HEAVY if p == "inference.md" else ()) for p in PAGES]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -10,7 +10,6 @@ from tests.helpers import (
     YS,
     assert_estimates,
     assert_mean,
-    every_method,
     kalman,
     name_of,
     walk,
@@ -80,6 +79,7 @@ def test_memory_without_history():
     assert memory(2000) < 1.5 * memory(20)
 
 
+@pytest.mark.heavy
 def test_a_long_series_in_float32():
     ys = np.random.default_rng(1).normal(size=100_000) * 2
     truth = -0.5 * np.sum(ys**2 / 2 + np.log(4 * np.pi))
@@ -147,7 +147,7 @@ def test_a_panel_inside_jit_vmap_and_scan():
         assert_estimates(jax.tree.map(lambda a, at=(i, j): a[at], fits), truth)
 
 
-@every_method
+@pytest.mark.parametrize("method", [tj.Partial(), tj.Tilt(), tj.Lookahead()], ids=name_of)
 def test_float64(method):
     with jax.enable_x64():
         fit = tj.estimate(KEY, walk(), YS, method=method)

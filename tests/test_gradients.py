@@ -11,8 +11,6 @@ import twistjax as tj
 from benchmarks import exact, problems
 from tests.helpers import KEY, YS, assert_mean, kalman, over_keys, walk
 
-pytestmark = pytest.mark.heavy
-
 
 def assert_score(build, theta, ys, log_likelihood, largest_error, method=None, n=64):
     theta = np.asarray(theta, float)
@@ -50,6 +48,7 @@ def test_nile():
     assert_score(nile, [8.0, 9.0], tj.datasets.nile(), exact_nile, 0.1)
 
 
+@pytest.mark.heavy
 def test_the_linear_example():
     model, ys, _ = problems.linear()
     matrix, eye = problems.linear_matrix(3), np.eye(3)
@@ -64,6 +63,7 @@ def test_the_linear_example():
     assert_score(build, [0.9, 1.1], ys, truth, 0.3)
 
 
+@pytest.mark.heavy
 def test_ricker():
     ys = problems.ricker().observations
     assert_score(tj.models.ricker, [3.7, 0.35], ys, lambda *p: exact.ricker(ys, *p), 0.4)
@@ -90,14 +90,15 @@ def test_holding_the_noise_fixed(kind):
 def test_a_parameter_in_a_closure():
     def log_likelihood(step):
         model = walk().replace(transition=tj.Gaussian(lambda p, x, t: (x, step)))
-        return tj.estimate(KEY, model, YS).log_likelihood
+        return tj.particle_filter(KEY, model, YS, n_particles=64).log_likelihood
 
     def by_params(step):
-        return tj.estimate(KEY, walk(step=step), YS).log_likelihood
+        return tj.particle_filter(KEY, walk(step=step), YS, n_particles=64).log_likelihood
 
-    np.testing.assert_allclose(jax.grad(log_likelihood)(0.5), jax.grad(by_params)(0.5), rtol=0.1)
+    np.testing.assert_allclose(jax.grad(log_likelihood)(0.5), jax.grad(by_params)(0.5), rtol=1e-3)
 
 
+@pytest.mark.heavy
 def test_optax_finds_the_niles_maximum():
     optimizer = optax.adam(optax.cosine_decay_schedule(0.3, 100))
 

@@ -10,8 +10,6 @@ import twistjax as tj
 from benchmarks import exact, problems
 from tests.helpers import KEY, YS, assert_estimates, kalman, name_of, walk
 
-pytestmark = pytest.mark.heavy
-
 
 @pytest.mark.parametrize(
     ("make", "largest_error"),
@@ -25,6 +23,7 @@ pytestmark = pytest.mark.heavy
     ],
     ids=["nile", "ricker", "linear", "d = 20", "volatility", "wti"],
 )
+@pytest.mark.heavy
 def test_the_defaults_are_precise(make, largest_error):
     model, ys, truth = make()
     fit = tj.estimate(KEY, model, ys)
@@ -32,6 +31,7 @@ def test_the_defaults_are_precise(make, largest_error):
     assert fit.reliable and fit.standard_error < largest_error
 
 
+@pytest.mark.heavy
 def test_the_standard_error_is_honest():
     model, ys, truth = problems.ricker()
     fits = [tj.estimate(key, model, ys) for key in jax.random.split(KEY, 100)]
@@ -113,6 +113,7 @@ def test_defence_protects_filtering():
     assert held.filter_ess.min() > 2 * loose.filter_ess.min()
 
 
+@pytest.mark.heavy
 def test_lookahead_pays_on_a_slow_state():
     ys = np.sin(np.arange(300) / 20) + np.random.default_rng(0).normal(size=300)
     model, _, truth = problems.Problem(walk(step=0.04), ys, kalman(walk(step=0.04), ys)[0]).bare()

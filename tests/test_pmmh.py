@@ -8,7 +8,6 @@ from scipy import stats
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_mean, kalman, walk
 
-pytestmark = pytest.mark.heavy
 ONLY_STEP = {"fixed": [name for name in walk().params if name != "step"], "progress": False}
 
 
@@ -20,6 +19,7 @@ def assert_posterior(samples, values, weights, largest_error):
     assert_mean((z**2).mean(1), 1, 3 * largest_error)
 
 
+@pytest.mark.heavy
 def test_the_niles_two_variances():
     def log_prior(p):
         return -p["step_variance"] / 5000 - p["noise_variance"] / 50000
@@ -80,6 +80,7 @@ def awkward_prior(p):
 @pytest.mark.parametrize(
     "options", [{"method": tj.Bootstrap(), "n_particles": 8}, {"relearn": True, "n_particles": 4}]
 )
+@pytest.mark.heavy
 def test_exact_despite_noise_nans_and_a_prior_that_rules_out(options):
     sizes = {"n_samples": 1000, "n_chains": 16, "n_warmup": 100}
     result = tj.pmmh(KEY, walk(), YS[:5], awkward_prior, **sizes, **options, **ONLY_STEP).check()

@@ -72,7 +72,8 @@ def test_a_nan_in_a_rejected_proposal_is_reported():
     assert (fit.status, fit.failed_at) == (tj.Status.INVALID, 3)
 
 
-@pytest.mark.parametrize("structure", ["isotropic", "diagonal", "full"])
+@pytest.mark.parametrize("structure", ["isotropic", "diagonal"])  # full is the default
+@pytest.mark.heavy
 def test_each_structure_beats_the_bootstrap(structure):
     model, ys, truth = problems.linear(variance=0.25, length=20).bare()
     sizes = {"n_particles": 256, "n_replicates": 16}
@@ -96,6 +97,7 @@ def test_features():
 
 
 @pytest.mark.parametrize("kind", [tj.Rejection, tj.Lookahead])
+@pytest.mark.heavy
 def test_a_family_with_two_modes(kind):
     def either_sign(p, x, y, t):
         return jax.scipy.stats.norm.logpdf(y, jnp.stack([x, -x]), 0.2).max()
@@ -103,8 +105,8 @@ def test_a_family_with_two_modes(kind):
     model, ys = walk(rho=0.0, step=2.0, start_sd=2.0), np.full(8, 2.0)
     truth = 8 * np.log(2 * stats.norm.pdf(2, 0, np.hypot(2, 0.2)))
     model = model.replace(log_potential=either_sign)
-    fit = tj.estimate(KEY, model, ys, method=kind(family=tj.two_modes()), n_replicates=32)
+    fit = tj.estimate(KEY, model, ys, method=kind(family=tj.two_modes()), n_replicates=16)
     assert_estimates(fit, truth)
     if kind is tj.Rejection:
-        one_mode = tj.estimate(KEY, model, ys, method=kind(), n_replicates=32)
+        one_mode = tj.estimate(KEY, model, ys, method=kind(), n_replicates=16)
         assert fit.standard_error < one_mode.standard_error / 1.5

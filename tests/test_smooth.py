@@ -6,8 +6,6 @@ import twistjax as tj
 from benchmarks import exact, finite, problems
 from tests.helpers import KEY, YS, assert_mean, kalman, over_keys, walk
 
-pytestmark = pytest.mark.heavy
-
 
 def assert_smooths(model, ys, answers, times, n_runs=200, **options):
     """Weighting by Ẑ/Z removes the bias of a finite N."""
@@ -28,6 +26,7 @@ def test_every_time(method):
     assert_smooths(walk(), YS[:8], kalman(walk(), YS[:8]), np.s_[:], method=method)
 
 
+@pytest.mark.heavy
 def test_nile_and_backward_samplings_diversity():
     model, ys, _ = problems.nile()
     answers, times = exact.kalman(ys, 1000, 1e5, 1, 1469.1, 15099), [0, 1, 27, 28, 99]
@@ -37,6 +36,7 @@ def test_nile_and_backward_samplings_diversity():
     assert backward.n_distinct[:, 0].mean() > 1.5 * ancestral.n_distinct[:, 0].mean()
 
 
+@pytest.mark.heavy
 def test_the_linear_example():
     (model, ys, _), eye = problems.linear(), np.eye(3)
     answers = exact.kalman(ys, np.ones(3), eye, problems.linear_matrix(3), eye, eye)

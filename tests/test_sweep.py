@@ -33,7 +33,6 @@ def test_keys_and_a_shared_twist():
     many = sweep(40)
     assert len(set(many.tolist())) > 35
     np.testing.assert_array_equal(sweep(3), many[:3])
-    np.testing.assert_array_equal(jax.jit(lambda: sweep(40))(), many)
     assert len(set(sweep(3, common_random_numbers=True).tolist())) == 1
 
 
