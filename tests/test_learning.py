@@ -8,7 +8,7 @@ from scipy import stats
 
 import twistjax as tj
 from benchmarks import exact, problems
-from tests.helpers import KEY, YS, assert_estimates, kalman, name_of, walk
+from tests.helpers import KEY, YS, assert_estimates, assert_unbiased, kalman, name_of, walk
 
 
 @pytest.mark.parametrize(
@@ -39,6 +39,14 @@ def test_the_standard_error_is_honest():
     claimed = np.array([fit.standard_error for fit in fits])
     assert np.mean(abs(errors) < 2 * claimed) >= 0.85
     assert 0.5 < np.median(claimed) / np.sqrt(np.mean(errors**2)) < 2
+
+
+@pytest.mark.heavy
+def test_a_fit_in_the_far_tail_does_not_overshoot():
+    model, ys, truth = problems.ricker(1)  # two counts in a row that the dynamics hardly allow
+    fits = [tj.estimate(key, model, ys) for key in jax.random.split(KEY, 30)]
+    assert max(fit.standard_error for fit in fits) < 0.05
+    assert_unbiased([fit.log_likelihood for fit in fits], truth)
 
 
 def test_scattered_runs_are_not_reliable():

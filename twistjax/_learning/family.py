@@ -32,6 +32,10 @@ class Family(abc.ABC):
     def fit(self, seed: bits.Seed, x: PyTree, target: Array, weights: Array) -> PyTree:
         """Match log ψ to `target` up to a constant. Particles of weight zero may hold anything."""
 
+    def restrained(self, coefficients: PyTree, x: PyTree, target: Array, weights: Array) -> PyTree:
+        """A fit that leads no farther from the particles than its errors allow."""
+        return coefficients
+
     @abc.abstractmethod
     def log_psi(self, coefficients: PyTree, site: Site, x: PyTree) -> Array: ...
 

@@ -97,6 +97,8 @@ def fit_family(family: Family, lesson: Lesson, weighted: bool = True) -> tuple[P
     """The coefficients, which are blank if the fit failed, and whether it did."""
     weights, enough = regression_weights(family, lesson, weighted)
     coefficients = family.fit(bits.child(lesson.seed, 0), lesson.particles, lesson.target, weights)
+    if weighted:
+        coefficients = family.restrained(coefficients, lesson.particles, lesson.target, weights)
     failed = ~(enough & control.all_finite(coefficients))
     blank = family.blank(particles.one_like(lesson.particles))
     return control.select(failed, blank, coefficients), failed
