@@ -9,10 +9,10 @@ import numpy as np
 import twistjax as tj
 
 
-def sweep(mesh=None):
+def sweep(mesh=None, method=None):
     points = {"step_variance": np.geomspace(100, 10000, 11)}
     model, flow = tj.models.local_level(), tj.datasets.nile()
-    options = {"batch_size": 2, "n_particles": 64, "method": tj.Tilt(), "mesh": mesh}
+    options = {"batch_size": 2, "n_particles": 64, "threshold": 0, "method": method, "mesh": mesh}
     return tj.sweep(jax.random.key(0), model, flow, points, **options).log_likelihood
 
 
@@ -29,5 +29,9 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
         )
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-    results = [sweep(mesh)] if sys.argv[1:] else [sweep(mesh), jax.jit(lambda: sweep(mesh))()]
+    results = (
+        [sweep(mesh, tj.Bootstrap())]
+        if sys.argv[1:]
+        else [sweep(mesh), jax.jit(lambda: sweep(mesh))()]
+    )
     print(json.dumps([mesh.size, *(np.asarray(r).tolist() for r in results)]))

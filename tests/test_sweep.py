@@ -57,11 +57,13 @@ def launch(*argument_lists):
 
 
 def test_three_devices():
-    alone = sweep_worker.sweep().tolist()
-    assert launch([]) == [[3, alone, alone]]
+    [[n_devices, plain, jitted]] = launch([])
+    assert n_devices == 3 and plain == sweep_worker.sweep().tolist()
+    np.testing.assert_allclose(jitted, plain, rtol=1e-6)  # no resampling magnifies the rounding
 
 
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])
-    assert launch([port, "0"], [port, "1"]) == [[4, sweep_worker.sweep().tolist()]] * 2
+    alone = sweep_worker.sweep(method=tj.Bootstrap()).tolist()
+    assert launch([port, "0"], [port, "1"]) == [[4, alone]] * 2

@@ -1,6 +1,5 @@
 """`sweep`: likelihoods over a stack of parameters, on one device or many."""
 
-import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -26,6 +25,7 @@ from twistjax._observations import as_series
 from twistjax._status import Checked
 
 _AXIS = "points"
+_SPLIT = PartitionSpec(None, _AXIS)
 
 
 @jax.tree_util.register_dataclass
@@ -107,6 +107,7 @@ class _Blocks:
         index = start + np.arange(self.size, dtype=np.int32).reshape(self.batch_size, -1)
         return (index + 1) * (index < n_points) - 1
 
+    @functools.partial(jax.jit, static_argnums=0)
     def _column(self, shared: Any, index: Array, rows: PyTree) -> Sweep:
         words, model, series, twist = shared
 
@@ -125,43 +126,43 @@ class _Blocks:
         results = control.each(lambda p: lax.cond(p[0] >= 0, point, padding, *p), column)
         return control.row(results, np.s_[:, None])
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def run(self, shared: Any, index: Array, rows: PyTree) -> Sweep:
-        if self.mesh is None:
-            return self._column(shared, index, rows)
-        split = PartitionSpec(None, _AXIS)
-        specs = PartitionSpec(), split, split
-        return jax.shard_map(
-            self._column, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
-        )(shared, index, rows)
-
     def in_graph(self, shared: Any, params: PyTree, n_points: int) -> Sweep:
+        run = self._column
+        if self.mesh is not None:
+            specs = PartitionSpec(), _SPLIT, _SPLIT
+            run = jax.shard_map(
+                run, mesh=self.mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
+            )
+
         def block(start: Array) -> Sweep:
             index = self.indices(start, n_points)
-            return self.run(shared, index, control.row(params, index))
+            return run(shared, index, control.row(params, index))
 
         results = lax.map(block, np.arange(0, n_points, self.size, dtype=np.int32))
         return jax.tree.map(lambda a: a.reshape(-1)[:n_points], results)
 
     def on_host(self, shared: Any, params: PyTree, n_points: int, progress: bool) -> Sweep:
-        params, parts = jax.device_get(params), []
-        with jax.set_mesh(self.mesh) if self.mesh else contextlib.nullcontext():
-            shared = self._everywhere(shared)
+        (shared, params), parts = jax.device_get((shared, params)), []
+        with jax.set_mesh(None):
             for start, length in chunks(n_points, self.size, "point", progress):
                 index = self.indices(start, n_points)
-                block = self.run(shared, *self._everywhere((index, control.row(params, index))))
+                block = self._by_columns(shared, index, control.row(params, index))
                 parts.append(control.row(jax.tree.map(_gathered, block), np.s_[:length]))
         return jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)), *parts)
 
-    def _everywhere(self, tree: PyTree) -> PyTree:
+    def _by_columns(self, shared: Any, index: np.ndarray, rows: PyTree) -> Sweep:
+        """Give each device the one-device program, since XLA rounds a split one differently."""
+        alone = dataclasses.replace(self, mesh=None)
         if self.mesh is None:
-            return tree
-        copies = NamedSharding(self.mesh, PartitionSpec())
-
-        def place(a: np.ndarray) -> Array:
-            return jax.make_array_from_callback(a.shape, copies, a.__getitem__)
-
-        return jax.tree.map(place, jax.device_get(tree))
+            return alone._column(shared, index, rows)
+        sharding = NamedSharding(self.mesh, _SPLIT)
+        columns = [
+            alone._column(*jax.device_put((shared, *control.row((index, rows), place)), device))
+            for device, place in sharding.addressable_devices_indices_map(index.shape).items()
+        ]
+        return jax.tree.map(
+            lambda *a: jax.make_array_from_single_device_arrays(index.shape, sharding, a), *columns
+        )
 
 
 def _gathered(a: Array) -> np.ndarray:
