@@ -30,6 +30,11 @@ def defend(weights: Weights, log_mass: Array, delta: Array) -> Defended:
     return Defended(Weights(weights.log + log_h, linear, jnp.zeros(())), log_steered, log_h)
 
 
+def chi2(proposals: Array, posterior: Weights) -> Array:
+    """The χ² distance of `posterior` from each row of normalised weights."""
+    return dot(1 / (proposals + jnp.finfo(proposals.dtype).tiny), posterior.linear**2) - 1
+
+
 def choose(
     prior: Weights, posterior: Weights, log_q: Array, deltas: Sequence[float]
 ) -> tuple[Array, Array, Array]:
@@ -43,8 +48,6 @@ def choose(
     steered = steered / steered.sum(1, keepdims=True)
     share = delta[None, :, None]
     proposal = (1 - share) * steered[:, None] + share * prior.linear[None, None]
-    tiny = jnp.finfo(proposal.dtype).tiny
-    inverse = (1 / (proposal + tiny)).reshape(-1, proposal.shape[-1])
-    chi2 = dot(inverse, posterior.linear**2) - 1
-    best = jnp.argmin(chi2)
-    return powers[best // len(deltas)], delta[best % len(deltas)], jnp.maximum(chi2[best], 0)
+    errors = chi2(proposal.reshape(-1, proposal.shape[-1]), posterior)
+    best = jnp.argmin(errors)
+    return powers[best // len(deltas)], delta[best % len(deltas)], jnp.maximum(errors[best], 0)

@@ -15,6 +15,8 @@ from twistjax._numerics.particles import PyTree
 
 MOST_DEFENCE = 0.75  # that a poor fit alone can call for
 _DELTAS = (1e-3, 0.02, 0.15, 0.5, 0.98)
+_POOR_FIT = 0.25  # the mean of min(χ², 1) above which the family does not suit the model
+_HARD_TIME = 15.0  # the untwisted χ² above which even such a family is worth its risk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +51,7 @@ class DefendedMethod(Method, public=False):
             "beta": jnp.where(failed, 0, power),
             "defence": jnp.where(failed, 1, delta),
             "chi2": chi2,
+            "untwisted_chi2": defence.chi2(lesson.prior.linear[None], lesson.posterior)[0],
             "failed": failed,
         }
 
@@ -59,4 +62,5 @@ class DefendedMethod(Method, public=False):
         """Spend on defence what the fit gets wrong, and far more if it is often badly wrong."""
         error = jnp.mean(jnp.fmin(report["chi2"], 1))
         delta = jnp.maximum(rows.defence, jnp.minimum(error * (0.5 + 5 * error), MOST_DEFENCE))
+        delta = jnp.where((error > _POOR_FIT) & (report["untwisted_chi2"] < _HARD_TIME), 1, delta)
         return rows._replace(defence=delta), {**report, "defence": delta}

@@ -29,7 +29,7 @@ class Lookahead(DefendedMethod):
 
     For any transition, at one simulation for each particle and step. It helps most where the
     state changes slowly. Learning replaces the kernel by a linear-Gaussian stand-in at each time,
-    and reports `beta` (the power of the guess), `defence` (δ), `chi2` and `failed`.
+    and reports what `Tilt` does, with `beta` the power of the guess.
 
     Args:
         family: A `Quadratic` or `Parametric`. By default it is a quadratic: full for a state of

@@ -30,7 +30,8 @@ class Tilt(DefendedMethod):
 
     For Gaussian, NoiseDriven and PoissonGamma transitions. The twist is ψ = (1 − δ) q/c + δ, so a
     share δ of the particles follows the plain kernel, in case q is wrong. Learning chooses δ for
-    each time. It reports `beta` (the power of q), `defence` (δ), `chi2` and `failed`.
+    each time. It reports `beta` (the power of q), `defence` (δ), `chi2`, `untwisted_chi2` and
+    `failed`.
 
     Args:
         family: A `Quadratic` without features. By default it is full for a state of up to 8
