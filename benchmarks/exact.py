@@ -1,7 +1,7 @@
 """Exact answers in NumPy and float64, which share no code with the library. Tests use them too."""
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
 
 def forward(first, move, potentials):
@@ -19,12 +19,13 @@ def forward(first, move, potentials):
 
 
 def _normal_moves(grid, means, sd):
-    return stats.norm.pdf(grid[None], means[:, None], sd) * (grid[1] - grid[0])
+    exponent = np.maximum(-0.5 * ((grid[None] - means[:, None]) / sd) ** 2, -200)
+    return np.exp(exponent) * (exponent > -200) * ((grid[1] - grid[0]) / (sd * np.sqrt(2 * np.pi)))
 
 
 def ricker(counts, log_growth=3.8, sigma=0.3, detection=10.0):
     grid = np.arange(-70, 6, 0.02)
-    moves = _normal_moves(grid, log_growth + grid - np.exp(grid), sigma)
+    moves = sparse.csr_array(_normal_moves(grid, log_growth + grid - np.exp(grid), sigma))
     first = _normal_moves(grid, np.log([7.0]), 0.3)[0]
     potentials = stats.poisson.pmf(np.asarray(counts)[:, None], detection * np.exp(grid))
     return forward(first, lambda t: moves, potentials)[0].sum()

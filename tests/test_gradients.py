@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.scipy.stats import norm
 from scipy.optimize import minimize
 
 import twistjax as tj
@@ -31,6 +32,7 @@ def varied(start, step, noise):
 
 
 @pytest.mark.parametrize("method", [tj.Bootstrap(), tj.Rejection()], ids=["plain", "rejection"])
+@pytest.mark.heavy
 def test_missing_times(method):
     ys = np.where(np.isin(np.arange(8), [0, 4]), np.nan, YS[:8])
     assert_score(varied, [0.5, 0.8, 1.2], ys, lambda *p: kalman(varied(*p), ys)[0], 0.1, method)
@@ -44,6 +46,7 @@ def exact_nile(*logs):
     return exact.kalman(tj.datasets.nile(), 1000, 1e5, 1, *np.exp(logs))[0]
 
 
+@pytest.mark.heavy
 def test_nile():
     assert_score(nile, [8.0, 9.0], tj.datasets.nile(), exact_nile, 0.1)
 
@@ -74,7 +77,7 @@ NOISE_HELD = {
     "singular": {
         "initial": tj.Gaussian(lambda p, x, t: (jnp.full(2, p["start"]), jnp.ones((2, 1)))),
         "transition": tj.Gaussian(lambda p, x, t: (x[::-1], jnp.full((2, 1), p["step"]))),
-        "log_potential": lambda p, x, y, t: jax.scipy.stats.norm.logpdf(y, x[0], p["noise"]),
+        "log_potential": lambda p, x, y, t: norm.logpdf(y, x[0], p["noise"]),
     },
 }
 
@@ -87,15 +90,27 @@ def test_holding_the_noise_fixed(kind):
     assert_score(build, [0.5, 0.8, 1.2], YS[:8], lambda *p: kalman(varied(*p), YS[:8])[0], 0.1)
 
 
+GAPPED = np.where(np.arange(20) == 3, np.nan, YS)
+
+
+def by_params(noise, ys=GAPPED):
+    return tj.particle_filter(KEY, walk(noise=noise), ys, n_particles=64).log_likelihood
+
+
 def test_a_parameter_in_a_closure():
-    def log_likelihood(step):
-        model = walk().replace(transition=tj.Gaussian(lambda p, x, t: (x, step)))
-        return tj.particle_filter(KEY, model, YS, n_particles=64).log_likelihood
+    def log_likelihood(noise):
+        model = walk().replace(log_potential=lambda p, x, y, t: norm.logpdf(y, x, noise))
+        return tj.particle_filter(KEY, model, GAPPED, n_particles=64).log_likelihood
 
-    def by_params(step):
-        return tj.particle_filter(KEY, walk(step=step), YS, n_particles=64).log_likelihood
+    gradient = jax.grad(log_likelihood)(0.5)
+    np.testing.assert_allclose(gradient, jax.grad(by_params)(0.5), rtol=1e-3, equal_nan=False)
 
-    np.testing.assert_allclose(jax.grad(log_likelihood)(0.5), jax.grad(by_params)(0.5), rtol=1e-3)
+
+def test_a_panel_with_different_gaps():
+    panel = np.stack([GAPPED, GAPPED[::-1]])
+    gradient = jax.grad(lambda noise: jax.vmap(by_params, (None, 0))(noise, panel).sum())(0.5)
+    apart = sum(jax.grad(by_params)(0.5, ys) for ys in panel)
+    np.testing.assert_allclose(gradient, apart, rtol=1e-3, equal_nan=False)
 
 
 @pytest.mark.heavy

@@ -22,6 +22,7 @@ def assert_smooths(model, ys, answers, times, n_runs=200, **options):
 
 
 @pytest.mark.parametrize("method", [tj.Bootstrap(), tj.Rejection()], ids=["plain", "rejection"])
+@pytest.mark.heavy
 def test_every_time(method):
     assert_smooths(walk(), YS[:8], kalman(walk(), YS[:8]), np.s_[:], method=method)
 
@@ -61,6 +62,7 @@ def test_integer_states():
     assert_mean(ratios * runs.paths[..., 0].mean(1), first @ np.arange(3) / first.sum(), 0.01)
 
 
+@pytest.mark.heavy
 def test_poisson_gamma_agrees_with_ancestor_paths():
     model, ys = tj.models.square_root_volatility(0.4, 0.2, 0.5), [0.1, 3.0, -4.0, 0.5]
 

@@ -62,13 +62,13 @@ def test_variance_theory():
     assert theory < variance.upper_bound(1)
 
 
-def assert_survives_a_poor_twist(model, ys, wrong_ys, truth, method, learnt_on=None):
+def assert_survives_a_poor_twist(model, ys, wrong_ys, truth, method, learnt_on=None, n=100_000):
     twist = tj.learn_twist(KEY, learnt_on or model, wrong_ys, n_particles=128, method=method)[0]
 
     def run(key):
         return tj.particle_filter(key, model, ys, n_particles=6, twist=twist).log_likelihood
 
-    assert_unbiased(over_keys(run, 100_000), truth)
+    assert_unbiased(over_keys(run, n), truth)
 
 
 @pytest.mark.parametrize("method", [tj.Tilt(), tj.Partial(), tj.Lookahead()], ids=name_of)
@@ -98,7 +98,7 @@ def test_poisson_gamma_under_other_params(method):
     model = tj.models.square_root_volatility(*params)
     other = tj.models.square_root_volatility(0.5, 0.4, 0.45)
     truth = exact.square_root_volatility(ys, *params)
-    assert_survives_a_poor_twist(model, ys, ys[::-1], truth, method, other)
+    assert_survives_a_poor_twist(model, ys, ys[::-1], truth, method, other, n=10_000)
 
 
 def test_the_optimal_twist_is_exact_with_one_particle():

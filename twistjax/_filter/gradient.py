@@ -8,12 +8,13 @@ and it lets nothing pass through the twist, the proposal or a rejection loop.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from twistjax._filter.scan import Run, Settings, moments, run_filter
 from twistjax._filter.twist import Sampler
@@ -35,6 +36,16 @@ def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     return primals[0], particles.cast(tangents[1], primals[0])
 
 
+def _zero_if(condition: Array, f: Callable[[], Array]) -> Array:
+    """`f()`, or zero with a derivative of zero even if `f` gives NaN.
+
+    JAX cannot transpose a `lax.cond` that was batched after it was differentiated, as here.
+    """
+    explicit, inputs = jax.closure_convert(f)
+    inputs = control.select(condition, lax.stop_gradient(inputs), inputs)
+    return jnp.where(condition, 0, explicit(*inputs))
+
+
 def _replay(model: Model, series: Series, like: PyTree, run: Run) -> Run:
     """The same run, with derivatives on its increments and moments."""
 
@@ -48,14 +59,7 @@ def _replay(model: Model, series: Series, like: PyTree, run: Run) -> Run:
         site = Site(model.params, t, None if x is None else like)
         moved, log_m = kernel.replay(site, x, particles.take(noise, stand_in))
         x = _with_derivative(stored, moved)
-        log_g = lax.cond(
-            missing,
-            lambda *_: jnp.zeros_like(weights),
-            lambda model, x, y: log_potentials(model, x, y, t),
-            model,
-            x,
-            y,
-        )
+        log_g = _zero_if(missing, lambda: log_potentials(model, x, y, t))
         score = _with_derivative(score, score + log_m + log_g)
         increment = jnp.sum(weights * score)
         score = score - increment

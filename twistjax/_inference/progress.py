@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 
 def chunks(total: int, size: int, unit: str, show: bool) -> Iterator[tuple[int, int]]:

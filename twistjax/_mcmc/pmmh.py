@@ -151,13 +151,13 @@ def pmmh(
         ...     tj.models.local_level(),
         ...     tj.datasets.nile(),
         ...     lambda p: -p["step_variance"] / 5000,
-        ...     n_samples=100,
-        ...     n_warmup=100,
+        ...     n_samples=20,
+        ...     n_warmup=20,
         ...     bounds={"step_variance": (0, None)},
         ...     fixed=["noise_variance", "initial_mean", "initial_variance"],
         ... )
         >>> posterior.samples["step_variance"].shape
-        (4, 100)
+        (4, 20)
     """
     check_arguments(model, method, twist)
     _checks.function("log_prior", log_prior, "log_prior(params)")
