@@ -110,12 +110,17 @@ def acceptance(result: FilterResult, *, times: Any = None, ax: Axes | None = Non
 
 
 def learning(info: LearningInfo, *, times: Any = None, ax: Axes | None = None) -> Axes:
-    """The effective sample size of each learning run, and the times that were left untwisted."""
+    """The effective sample size of each learning run, and the times that were left untwisted.
+
+    A long series is averaged over about 40 stretches.
+    """
     _expect(info, LearningInfo, "learn_twist (its second item)")
     ax, times = _axes(ax, "time", "effective sample size"), _times(times, info.ess.shape[1])
+    starts = np.arange(0, len(times), max(len(times) // 40, 1))
     for i, (sizes, value) in enumerate(zip(info.ess, info.log_likelihood, strict=True)):
         name = f"after pass {i}" if i else "untwisted"
-        ax.plot(times, sizes, linewidth=1, label=f"{name}: log-likelihood {value:.2f}")
+        means = [stretch.mean() for stretch in np.split(np.asarray(sizes), starts[1:])]
+        ax.plot(times[starts], means, label=f"{name}: log-likelihood {value:.2f}")
     if (failed := times[np.asarray(info.failed[-1])]).size:
         ax.plot(failed, np.zeros(failed.size), "kx", clip_on=False, label="fit failed")
     ax.set_ylim(bottom=0)
@@ -147,6 +152,7 @@ def errors(
     if truth is not None:
         ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_xticks(range(len(labels)), labels)
+    ax.set_xlim(-0.5, len(labels) - 0.5)
     return ax
 
 
@@ -171,10 +177,10 @@ def sweep(result: Sweep, params: Mapping[str, Any], *, ax: Axes | None = None) -
     else:
         finite = np.isfinite(values)
         best = np.argmax(np.where(finite, values, -np.inf))
-        depth = np.maximum(values[finite] - values[best], -_DEPTH - 1)
+        depth = np.maximum(values[finite] - values[best], -4 * _DEPTH)
         levels = np.linspace(-_DEPTH, 0, 13)
         surface = ax.tricontourf(x[finite], y[finite], depth, levels=levels, extend="min")
-        ax.figure.colorbar(surface, ax=ax, label=f"log-likelihood, less {values[best]:.2f}")
+        ax.figure.colorbar(surface, ax=ax, label=f"log-likelihood (best: {values[best]:.2f})")
         ax.plot(x[best], y[best], "k*")
     ax.plot(x[doubtful], y[doubtful], "x", color="crimson")
     return ax
