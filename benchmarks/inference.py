@@ -65,15 +65,21 @@ def sweep_speeds(n_points):
 
 def family_errors(data_sets, n_runs):
     table = measure.Table("families")
+    methods = {
+        "bootstrap": tj.Bootstrap(),
+        "quadratic": tj.Rejection(),
+        "two modes": tj.Rejection(family=tj.two_modes()),
+    }
     for i in data_sets:
         model, ys, truth = problems.kitagawa(i)
         row = {"data": i}
-        for name, family in (("quadratic", tj.Quadratic("full")), ("two modes", tj.two_modes())):
+        for name, method in methods.items():
 
-            def run(key, method=tj.Rejection(family=family), model=model, ys=ys):  # noqa: B008
-                return tj.estimate(key, model, ys, method=method, n_replicates=1)
+            def run(key, method=method, model=model, ys=ys):
+                return tj.estimate(key, model, ys, method=method, n_particles=256, n_replicates=5)
 
-            row[f"{name} MSE"] = measure.repeat(run, truth, n_runs).mse
+            fits = measure.repeat(run, truth, n_runs).results
+            row[f"{name} MSE"] = np.mean((np.array([f.replicates for f in fits]) - truth) ** 2)
         table.add(row)
 
 
@@ -85,7 +91,7 @@ def main():
     if "sweep" in args.only:
         sweep_speeds(10 if args.quick else 1000)
     if "families" in args.only:
-        family_errors(*(([0], 2) if args.quick else (range(3), 200)))
+        family_errors(*(([0], 2) if args.quick else (range(3), 40)))
 
 
 if __name__ == "__main__":

@@ -38,7 +38,8 @@ def measured(problem, method, n_runs):
 
 
 def main():
-    quick = measure.arguments(__doc__).quick
+    args = measure.arguments(__doc__, only={"default": "", "help": "part of a case's name"})
+    quick = args.quick
     cases = {
         "Nile, Rejection": (problems.nile().bare(), tj.Rejection(), 12 if quick else 201),
         "linear, Rejection": (problems.linear().bare(), tj.Rejection(), 30),
@@ -47,7 +48,8 @@ def main():
     }
     table = measure.Table("rejection")
     for name, case in list(cases.items())[: 1 if quick else None]:
-        table.add({"problem": name, **measured(*case)})
+        if args.only in name:
+            table.add({"problem": name, **measured(*case)})
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import twistjax as tj
-from benchmarks import finite, problems
+from benchmarks import exact, finite, problems
 from tests.helpers import KEY, YS, assert_estimates, assert_mean, kalman, over_keys, walk
 
 
@@ -81,6 +81,13 @@ def test_each_structure_beats_the_bootstrap(structure):
     assert_estimates(fit, truth)
     plain = tj.estimate(KEY, model, ys, method=tj.Bootstrap(), **sizes)
     assert fit.replicates.std() < plain.replicates.std() / 2
+
+
+@pytest.mark.heavy
+def test_a_high_floor_does_not_lure_a_partial_twist_away():
+    model, ys = tj.models.square_root_volatility(), tj.datasets.wti()[1000:1500]
+    fit = tj.estimate(KEY, model, ys, method=tj.Partial(floor=0.2))
+    assert_estimates(fit, exact.square_root_volatility(ys, 0.15, 0.025, 0.4, 1.0, n_points=1000))
 
 
 def test_features():

@@ -12,7 +12,7 @@ from benchmarks.paper.linear import relative_mse
 
 N, N_LEARNING = 250, 100
 METHOD = tj.Partial(
-    n_inner=2, n_inner_learning=5, min_acceptance=0.002, floor=0.002, weighted=False
+    n_inner=2, n_inner_learning=5, min_acceptance=0.002, floor=0.002, weighted=False, tail=0
 )
 
 

@@ -29,7 +29,8 @@ class Row(NamedTuple):
     log_cap: Array
     beta: Array
     predicted_acceptance: Array
-    proposal: PyTree = None  # for Partial
+    proposal: PyTree = None  # log ϱ, for Partial
+    tilt: PyTree = None  # the kernel's plan for ϱ, which is made when the filter runs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Rejection(Method):
     n_lanes: int = 4
 
     default_particles: ClassVar[int] = 256
+    stratified: ClassVar[bool] = False  # whether the inner draws cover the noise evenly
 
     def __post_init__(self) -> None:
         for name in ("n_inner", "max_proposals", "n_lanes"):
@@ -91,7 +93,7 @@ class Rejection(Method):
     def settled(self, like: PyTree, n_particles: int) -> "Rejection":
         return dataclasses.replace(self, family=self.family or Quadratic.richest(like, n_particles))
 
-    # Proposals come from the plain kernel. Partial overrides these three to tilt it.
+    # Proposals come from the plain kernel. Partial overrides these four to tilt it.
 
     def _source(self, step: Step, x: PyTree, n: int) -> Tilted:
         return Tilted(jnp.zeros(1), None)
@@ -104,6 +106,9 @@ class Rejection(Method):
         zero = jnp.zeros(())
         return Row(coefficients, self._log_cap(lesson, coefficients), zero, zero)
 
+    def _log_uncapped(self, step: Step, x: PyTree) -> Array:
+        return self._family.log_psi(step.plan.coefficients, step.site, x)
+
     def _log_cap(self, lesson: Lesson, coefficients: PyTree) -> Array:
         """The largest value on the regression's inputs. Beyond them the fit means little."""
         values = self._family.log_psi(coefficients, lesson.site, lesson.particles)
@@ -112,8 +117,7 @@ class Rejection(Method):
 
     def _log_f(self, step: Step, draw: TiltedDraw) -> Array:
         """log(f / cap) at each draw, or NaN if the draw is."""
-        row = step.plan
-        value = self._family.log_psi(row.coefficients, step.site, draw.particles) - row.log_cap
+        value = self._log_uncapped(step, draw.particles) - step.plan.log_cap
         value = jnp.where(value > -1e30, jnp.minimum(value, 0), -1e30)
         return jnp.where(particles.has_nan(draw.particles), jnp.nan, value)
 
@@ -125,7 +129,7 @@ class Rejection(Method):
         _checks.fits("The inner draws", n * n_inner, "Use fewer particles, or a smaller `n_inner`.")
         source = self._source(step, x, n)
         x, law = particles.tile((x, source.law), n, n_inner)
-        noise = step.kernel.noise(bits.child(step.seed, 1), step.site, n * n_inner)
+        noise = step.kernel.noise(bits.child(step.seed, 1), step.site, n * n_inner, self.stratified)
         draw = self._push(step, x, law, noise, n * n_inner)
         return source, self._log_f(step, draw).reshape(n_inner, n)
 
@@ -183,15 +187,12 @@ class Rejection(Method):
     def _n_learning(self) -> int:
         return self.n_inner_learning or max(self.n_inner, 2)
 
-    def _rehearse(self, lesson: Lesson, row: Row, label: int) -> tuple[Tilted, Array]:
+    def _rehearse(self, lesson: Lesson, row: Row) -> tuple[Tilted, Array]:
         """`_inner` from the lesson's parents."""
         plan = self.plan(lesson.kernel, lesson.site, row)
-        step = Step(lesson.kernel, lesson.site, bits.child(lesson.seed, label), plan)
+        step = Step(lesson.kernel, lesson.site, bits.child(lesson.seed, 1), plan)
         source, log_f = self._inner(step, lesson.parents, len(lesson.target), self._n_learning)
         return source, jnp.where(jnp.isnan(log_f), -1e30, log_f)
-
-    def _n_rehearsals(self, lesson: Lesson, coefficients: PyTree) -> int:
-        return 1
 
     def calibrate(self, lesson: Lesson, fitted: PyTree) -> tuple[Row, Array, Report]:
         coefficients, failed = fitted
@@ -200,7 +201,7 @@ class Rejection(Method):
         blank = self.blank(particles.one_like(lesson.particles))
         row = control.select(failed, blank, row)
 
-        source, log_f = self._rehearse(lesson, row, 1)
+        source, log_f = self._rehearse(lesson, row)
         weights = weigh(lesson.parent_weights.log + source.log_mass).linear
 
         def rate(beta: Array) -> Array:
@@ -211,12 +212,11 @@ class Rejection(Method):
         beta = jnp.where(failed, 0, tempering.temperature(rate, target))
         chance = jnp.exp(self._log_chance(log_f, beta))
         row = row._replace(beta=beta, predicted_acceptance=tempering.acceptance(chance, weights))
-        n_draws = self._n_rehearsals(lesson, coefficients) * log_f.size
         report = {
             "beta": beta,
             "predicted_acceptance": row.predicted_acceptance,
             "weight_variance": tempering.relative_variance(chance, weights),
             "failed": failed,
-            "n_simulations": jnp.full((), float(n_draws)),
+            "n_simulations": jnp.full((), float(log_f.size)),
         }
         return row, source.log_mass + jnp.log(chance.mean(0)), report
