@@ -163,3 +163,19 @@ def test_a_misleading_linearisation_is_defended():
     fit = tj.estimate(KEY, walk().replace(transition=tj.NoiseDriven(step, ())), YS)
     assert_estimates(fit, kalman(walk(), YS)[0])
     assert fit.standard_error < 0.15
+
+
+def test_noise_that_multiplies_the_state_is_tilted_sharply():
+    ys = np.array([1.0, 1.4, 2.5, 4.7, 5.0, 3.2, 6.8, 8.7, 3.1, 2.0, 1.1, 0.5])
+    model = tj.Model(
+        initial=tj.NoiseDriven(lambda p, x, noise, t: jnp.exp(0.5 * noise), ()),
+        transition=tj.NoiseDriven(lambda p, x, noise, t: x**0.8 * jnp.exp(0.5 * noise), ()),
+        log_potential=lambda p, x, y, t: jax.scipy.stats.norm.logpdf(y, x, 0.1),
+        params={},
+    )
+    logs, width = np.linspace(-4, 3, 2000, retstep=True)
+    first, moves = (width * stats.norm.pdf(logs, mean, 0.5) for mean in (0, 0.8 * logs[:, None]))
+    potentials = stats.norm.pdf(ys[:, None], np.exp(logs), 0.1)
+    truth = exact.forward(first, lambda t: moves, potentials)[0].sum()
+    fits = [tj.estimate(key, model, ys) for key in jax.random.split(KEY, 30)]
+    assert_unbiased([fit.log_likelihood for fit in fits], truth, 0.005)

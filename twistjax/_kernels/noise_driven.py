@@ -3,19 +3,39 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from twistjax import _checks
 from twistjax._kernels.base import Site, Tiltable, Tilted, TiltedDraw
 from twistjax._kernels.normal_noise import draw_noise, normals, tilt_noise
-from twistjax._numerics import bits, particles
+from twistjax._numerics import bits, control, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic, NormalTilt
+
+_LINEARISATIONS = 3
+_DAMPINGS = (0.0, 0.25, 0.5, 1.0)
+
+
+class _Plan(NamedTuple):
+    """Near the noise `about`, the next state moves by `scale` × the noise along `directions`."""
+
+    q: LogQuadratic
+    about: Array
+    directions: Array
+    scale: Array
+    factor: NormalTilt
+
+    def along(self, noise: Array) -> Array:
+        return la.matvec(la.transpose(self.directions), noise)
+
+    def tilted(self, landed: Array, along: Array, n: int) -> Tilted:
+        """The tilt, given that this much noise along the directions gave the state `landed`."""
+        return tilt_noise(self.q, self.factor, landed - la.matvec(self.scale, along), n, None)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -24,7 +44,7 @@ class NoiseDriven(Tiltable):
 
     Args:
         f: `f(params, x, noise, t)` gives the next state. Twisting is unbiased whatever `f` is,
-            and helps most where `f` is close to linear in the noise.
+            and helps most where `f` is smooth in the noise.
         noise_shape: The shape of `noise`.
     """
 
@@ -58,31 +78,49 @@ class NoiseDriven(Tiltable):
 
     def _flat(self, site: Site, x: PyTree, noise: Array) -> Array:
         moved = self.f(site.params, x, noise.reshape(self.noise_shape), site.t)
-        return particles.flatten(jax.tree.map(lambda a: jnp.asarray(a)[..., None], moved))[:, 0]
+        return particles.flatten(_batched(moved))[:, 0]
 
-    def _calm(self) -> Array:
-        return jnp.zeros(math.prod(self.noise_shape))
-
-    def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> PyTree:
+    def _linearised(self, site: Site, q: LogQuadratic, anchor: PyTree, about: Array) -> _Plan:
         # Forward mode, since a solver with a while_loop has no other.
-        jacobian = jax.jacfwd(lambda e: self._flat(site, anchor, e))(self._calm())
+        jacobian = jax.jacfwd(lambda e: self._flat(site, anchor, e))(about)
         # Only the directions of the noise that move the state need a tilt.
         directions, scale = jnp.linalg.qr(jnp.where(jnp.isfinite(jacobian), jacobian, 0).T)
-        return q, NormalTilt.of(q, scale.T[..., None]), directions[..., None]
+        scale = scale.T[..., None]
+        return _Plan(q, about, directions[..., None], scale, NormalTilt.of(q, scale))
 
-    def tilt(self, site: Site, x: PyTree, plan: PyTree, n: int) -> Tilted:
-        q, factor, _ = plan
+    def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> _Plan:
+        """Linearise about the anchor's likeliest noise, found by damped Gauss–Newton steps."""
+
+        def improve(about: Array, _: None) -> tuple[Array, _Plan]:
+            plan = self._linearised(site, q, anchor, about)
+            shift = self.tilt(site, _batched(anchor), plan, 1).law[0]
+            stride = la.matvec(plan.directions, shift) - about[:, None]
+            tried = about[:, None] + jnp.nan_to_num(stride) * jnp.array([_DAMPINGS])
+            landed = particles.over(lambda e: self._flat(site, anchor, e), tried)
+            height = q(landed) - 0.5 * la.total(tried**2)
+            return tried[:, jnp.argmax(jnp.nan_to_num(height, nan=-jnp.inf))], plan
+
+        calm = jnp.zeros(math.prod(self.noise_shape))
+        return control.row(lax.scan(improve, calm, length=_LINEARISATIONS)[1], -1)
+
+    def tilt(self, site: Site, x: PyTree, plan: _Plan, n: int) -> Tilted:
         if x is None:
-            mean = self._flat(site, None, self._calm())[:, None]
+            landed = self._flat(site, None, plan.about)[:, None]
         else:
-            mean = particles.over(lambda x: self._flat(site, x, self._calm()), x)
-        return tilt_noise(q, factor, mean, n, None)
+            landed = particles.over(lambda x: self._flat(site, x, plan.about), x)
+        return plan.tilted(landed, plan.along(plan.about[:, None]), n)
 
     def push_tilted(
-        self, site: Site, x: PyTree, noise: Array, plan: PyTree, law: PyTree, chosen: Array
+        self, site: Site, x: PyTree, noise: Array, plan: _Plan, law: PyTree, chosen: Array
     ) -> TiltedDraw:
-        _, factor, directions = plan
-        plain = la.matvec(la.transpose(directions), noise)
-        moved, log_ratio, remote = draw_noise(factor, law[0], plain, chosen)
-        noise = noise + la.matvec(directions, moved - plain)
+        plain = plan.along(noise)
+        # Aim again, now that the parent and the rest of the noise are known.
+        trial = self.push(site, x, noise + la.matvec(plan.directions, law[0] - plain))
+        shift = plan.tilted(particles.flatten(trial), law[0], len(chosen)).law[0]
+        moved, log_ratio, remote = draw_noise(plan.factor, shift, plain, chosen)
+        noise = noise + la.matvec(plan.directions, moved - plain)
         return TiltedDraw(self.push(site, x, noise), log_ratio, noise, remote)
+
+
+def _batched(x: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jnp.asarray(a)[..., None], x)

@@ -89,7 +89,8 @@ class Tilt(DefendedMethod):
             anchor = particles.zeros(particles.one_like(lesson.particles))
             return Row(q, report["defence"], anchor), jnp.zeros_like(lesson.target), report
         assert isinstance(lesson.kernel, Tiltable)
-        row = Row(q, report["defence"], particles.typical(lesson.parents, lesson.parent_weights))
+        own_parents = particles.take(lesson.parents, lesson.ancestors)
+        row = Row(q, report["defence"], particles.typical(own_parents, lesson.posterior))
         plan = self.plan(lesson.kernel, lesson.site, row)[0]
         tilted = lesson.kernel.tilt(lesson.site, lesson.parents, plan, len(lesson.target))
         if lesson.kernel.is_linearised:
@@ -99,12 +100,11 @@ class Tilt(DefendedMethod):
 
 
 def _linearisation_error(lesson: Lesson, q: LogQuadratic, plan: PyTree, tilted: Tilted) -> Array:
-    """The variance of the log-weights that would remain even if q were the optimal twist."""
+    """The mean square of the log-weights that would remain even if q were the optimal twist."""
     kernel, site, n = lesson.kernel, lesson.site, len(lesson.target)
     assert isinstance(kernel, Tiltable)
     noise = kernel.noise(bits.child(lesson.seed, 1), site, n, stratified=True)
     draw = kernel.push_tilted(site, lesson.parents, noise, plan, tilted.law, jnp.ones(n, bool))
     gap = q(particles.flatten(draw.particles)) - tilted.log_mass - draw.log_ratio
     weights = weigh(lesson.parent_weights.log + tilted.log_mass).linear
-    gap = jnp.clip(gap - gap[jnp.argmax(weights)], -4, 4)  # a few stray parents must not decide
-    return average((gap - average(gap, weights)) ** 2, weights)
+    return average(jnp.fmin(gap**2, 16), weights)  # a few stray parents must not decide
