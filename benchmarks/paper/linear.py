@@ -57,7 +57,7 @@ def relative_mse(errors, reference):
     draws = np.random.default_rng(0).integers(len(errors), size=(2, 2000, len(errors)))
     ratios = (errors[draws[0]] ** 2).mean(1) / (reference[draws[1]] ** 2).mean(1)
     low, high = np.quantile(ratios, [0.025, 0.975])
-    return f"{np.mean(errors**2) / np.mean(reference**2):.3g} ({low:.2g} to {high:.3g})"
+    return f"{np.mean(errors**2) / np.mean(reference**2):.3g} ({low:.3g} to {high:.3g})"
 
 
 def main(quick):
