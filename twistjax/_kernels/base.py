@@ -4,7 +4,6 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from twistjax._numerics import bits, particles
@@ -56,7 +55,7 @@ class Kernel(abc.ABC):
         raise NotImplementedError
 
     def __call__(self, key: Array, params: PyTree, x: PyTree, t: Any) -> PyTree:
-        one = jax.tree.map(lambda a: jnp.asarray(a)[..., None], x)
+        one = particles.alone(x)
         site = Site(params, t, particles.one_like(one))
         moved = self.push(site, one, self.noise(bits.key_words(key), site, 1))
         return jax.tree.map(lambda a: a[..., 0], moved)

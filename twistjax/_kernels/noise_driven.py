@@ -78,7 +78,7 @@ class NoiseDriven(Tiltable):
 
     def _flat(self, site: Site, x: PyTree, noise: Array) -> Array:
         moved = self.f(site.params, x, noise.reshape(self.noise_shape), site.t)
-        return particles.flatten(_batched(moved))[:, 0]
+        return particles.flatten(particles.alone(moved))[:, 0]
 
     def _linearised(self, site: Site, q: LogQuadratic, anchor: PyTree, about: Array) -> _Plan:
         # Forward mode, since a solver with a while_loop has no other.
@@ -93,7 +93,7 @@ class NoiseDriven(Tiltable):
 
         def improve(about: Array, _: None) -> tuple[Array, _Plan]:
             plan = self._linearised(site, q, anchor, about)
-            shift = self.tilt(site, _batched(anchor), plan, 1).law[0]
+            shift = self.tilt(site, particles.alone(anchor), plan, 1).law[0]
             stride = la.matvec(plan.directions, shift) - about[:, None]
             tried = about[:, None] + jnp.nan_to_num(stride) * jnp.array([_DAMPINGS])
             landed = particles.over(lambda e: self._flat(site, anchor, e), tried)
@@ -120,7 +120,3 @@ class NoiseDriven(Tiltable):
         moved, log_ratio, remote = draw_noise(plan.factor, shift, plain, chosen)
         noise = noise + la.matvec(plan.directions, moved - plain)
         return TiltedDraw(self.push(site, x, noise), log_ratio, noise, remote)
-
-
-def _batched(x: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jnp.asarray(a)[..., None], x)

@@ -24,6 +24,11 @@ def over(f: Callable[..., Any], *populations: PyTree) -> Any:
     return jax.vmap(f, in_axes=-1, out_axes=-1)(*populations)
 
 
+def alone(state: PyTree) -> PyTree:
+    """One state, as a population of one."""
+    return jax.tree.map(lambda a: jnp.asarray(a)[..., None], state)
+
+
 def one_like(population: PyTree) -> PyTree:
     """The shapes and types of one particle."""
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), population)
