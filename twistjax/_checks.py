@@ -1,11 +1,25 @@
 """Checks of settings, each naming the argument and the mend."""
 
+import inspect
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any
 
 MAX_PARTICLES = 2**24  # float32 counts exactly up to here
 MAX_ARRAY = 2**31 - 1  # random counters and indices have 32 bits
+
+
+class ModelWarning(UserWarning):
+    """Input that might be meant, but is more often a mistake."""
+
+
+def warn(message: str) -> None:
+    """A `ModelWarning` that points at the first caller outside the library and JAX."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("twistjax", "jax"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ModelWarning, stacklevel=level)
 
 
 def count(name: str, value: Any, least: int = 1, most: int = MAX_ARRAY) -> int:

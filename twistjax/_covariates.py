@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+def interpolate() -> None:
+    raise NotImplementedError

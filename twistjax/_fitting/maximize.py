@@ -1,0 +1,9 @@
+"""Not built yet."""
+
+
+class Fit:
+    pass
+
+
+def maximize() -> None:
+    raise NotImplementedError

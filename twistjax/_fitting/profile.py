@@ -1,0 +1,9 @@
+"""Not built yet."""
+
+
+class Profile:
+    pass
+
+
+def profile() -> None:
+    raise NotImplementedError

@@ -1,0 +1,9 @@
+"""Not built yet."""
+
+
+class Explanation:
+    pass
+
+
+def explain() -> None:
+    raise NotImplementedError

@@ -1,0 +1,9 @@
+"""Not built yet."""
+
+
+class Forecast:
+    pass
+
+
+def forecast() -> None:
+    raise NotImplementedError

@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+def substeps() -> None:
+    raise NotImplementedError

@@ -1,0 +1,82 @@
+"""Plots of log-likelihoods."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from twistjax._inference.sweep import Sweep
+from twistjax.plot._axes import axes, expect
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DEPTH = 12.0  # of log-likelihood that a surface's colours span
+
+
+def errors(
+    log_likelihoods: Mapping[str, Any], truth: float | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Several methods' estimates side by side, each with its median and 95% range.
+
+    Args:
+        log_likelihoods: For each method's name, the estimates of many runs.
+        truth: The true value, to subtract.
+        ax: The axes to draw on.
+    """
+    ax = axes(ax, "", "log-likelihood" if truth is None else "error in the log-likelihood")
+    labels = []
+    for i, (name, values) in enumerate(log_likelihoods.items()):
+        values = np.asarray(values, float).ravel() - (0 if truth is None else float(truth))
+        finite = values[np.isfinite(values)]
+        n_failed = len(values) - len(finite)
+        labels.append(f"{name}\n({n_failed} failed)" if n_failed else name)
+        ax.plot(i + np.linspace(-0.2, 0.2, len(finite)), finite, ".", markersize=4, alpha=0.4)
+        if len(finite):
+            low, middle, high = np.quantile(finite, [0.025, 0.5, 0.975])
+            ax.errorbar(i, middle, [[middle - low], [high - middle]], fmt="k_", capsize=4)
+    if truth is not None:
+        ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_xticks(range(len(labels)), labels)
+    ax.set_xlim(-0.5, len(labels) - 0.5)
+    return ax
+
+
+def sweep(result: Sweep, params: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
+    """A likelihood curve with two standard errors, or a surface. Crosses mark unreliable points.
+
+    Args:
+        result: From `sweep`.
+        params: The values of the one or two parameters that varied, by name.
+        ax: The axes to draw on.
+    """
+    expect(result, Sweep, "sweep")
+    values, doubtful = np.asarray(result.log_likelihood, float), ~np.asarray(result.reliable)
+    names, columns = list(params), [np.asarray(a) for a in params.values()]
+    if [a.shape for a in columns] not in ([values.shape], [values.shape] * 2):
+        raise ValueError("`params` must name one or two parameters, with a number for each point.")
+    x, y = columns[0], columns[1] if len(columns) == 2 else values
+    ax = axes(ax, names[0], names[1] if len(columns) == 2 else "log-likelihood")
+    if len(columns) == 1:
+        order, error = np.argsort(x), 2 * np.asarray(result.standard_error)
+        ax.errorbar(x[order], y[order], error[order], fmt=".-")
+    else:
+        finite = np.isfinite(values)
+        best = np.argmax(np.where(finite, values, -np.inf))
+        depth = np.maximum(values[finite] - values[best], -4 * _DEPTH)
+        levels = np.linspace(-_DEPTH, 0, 13)
+        surface = ax.tricontourf(x[finite], y[finite], depth, levels=levels, extend="min")
+        ax.figure.colorbar(surface, ax=ax, label=f"log-likelihood (best: {values[best]:.2f})")
+        ax.plot(x[best], y[best], "k*")
+    ax.plot(x[doubtful], y[doubtful], "x", color="crimson")
+    return ax
+
+
+def trace() -> None:
+    raise NotImplementedError
+
+
+def profile() -> None:
+    raise NotImplementedError

@@ -1,0 +1,114 @@
+"""Plots over time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from twistjax._filter.result import FilterResult
+from twistjax._inference.learn import LearningInfo
+from twistjax._inference.smooth import Smoothed
+from twistjax.plot._axes import axes, expect, time_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Z90 = 1.6449
+
+
+def state(
+    result: FilterResult | Smoothed,
+    observations: Any = None,
+    *,
+    select: Callable[[Any], Any] | None = None,
+    times: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The state's mean and a 90% band, over the data.
+
+    Args:
+        result: From `smooth`, or from `particle_filter`, whose band is a normal approximation.
+        observations: One number for each time, to draw as points.
+        select: `select(x)` picks one number from a state. For a filter it must be a coordinate;
+            for paths it may be any function.
+        times: The values on the horizontal axis.
+        ax: The axes to draw on.
+    """
+    expect(result, FilterResult | Smoothed, "particle_filter or smooth")
+
+    def one(x: Any) -> Any:
+        leaves = jax.tree.leaves(select(x) if select else x)
+        if len(leaves) != 1 or leaves[0].size != 1:
+            raise ValueError("Pass `select` to pick one number, such as select=lambda x: x[0].")
+        return leaves[0].reshape(())
+
+    if isinstance(result, Smoothed):
+        paths = np.asarray(jax.vmap(jax.vmap(one))(result.paths))
+        label, mean, band = "smoothed", paths.mean(0), np.quantile(paths, [0.05, 0.95], axis=0)
+    else:
+        mean, variance = (np.asarray(jax.vmap(one)(a)) for a in (result.mean, result.variance))
+        label, band = "filtered", mean + np.outer([-_Z90, _Z90], np.sqrt(variance))
+    ax, times = axes(ax, "time", "state"), time_axis(times, len(mean))
+    if observations is not None:
+        ax.plot(times, np.asarray(observations), ".", color="0.35", markersize=4, label="data")
+    (line,) = ax.plot(times, mean, label=f"{label} mean, 90% band")
+    ax.fill_between(times, band[0], band[1], color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.legend()
+    return ax
+
+
+def ess(result: FilterResult, *, times: Any = None, ax: Axes | None = None) -> Axes:
+    """A run's effective sample sizes over time: for the likelihood, and for the filtering mean."""
+    expect(result, FilterResult, "particle_filter")
+    ax, times = axes(ax, "time", "effective sample size"), time_axis(times, len(result.ess))
+    ax.plot(times, result.ess, label="ess (likelihood)")
+    ax.plot(times, result.filter_ess, linewidth=0.8, label="filter_ess (mean)")
+    ax.set_ylim(0, 1.05 * len(result.log_weights))
+    ax.legend()
+    return ax
+
+
+def acceptance(result: FilterResult, *, times: Any = None, ax: Axes | None = None) -> Axes:
+    """The predicted and realised acceptance rates of a run under `Rejection` or `Partial`."""
+    expect(result, FilterResult, "particle_filter")
+    if "acceptance" not in result.diagnostics:
+        raise ValueError("Only a run under a Rejection or Partial twist has acceptance rates.")
+    ax, times = axes(ax, "time", "acceptance rate"), time_axis(times, len(result.ess))
+    ax.semilogy(times, result.diagnostics["predicted_acceptance"], label="predicted")
+    ax.semilogy(times, result.diagnostics["acceptance"], ".", label="realised")
+    ax.legend()
+    return ax
+
+
+def learning(info: LearningInfo, *, times: Any = None, ax: Axes | None = None) -> Axes:
+    """The effective sample size of each learning run, and the times that were left untwisted.
+
+    A long series is averaged over about 40 stretches.
+    """
+    expect(info, LearningInfo, "learn_twist (its second item)")
+    ax, times = axes(ax, "time", "effective sample size"), time_axis(times, info.ess.shape[1])
+    starts = np.arange(0, len(times), max(len(times) // 40, 1))
+    for i, (sizes, value) in enumerate(zip(info.ess, info.log_likelihood, strict=True)):
+        name = f"after pass {i}" if i else "untwisted"
+        means = [stretch.mean() for stretch in np.split(np.asarray(sizes), starts[1:])]
+        ax.plot(times[starts], means, label=f"{name}: log-likelihood {value:.2f}")
+    if (failed := times[np.asarray(info.failed[-1])]).size:
+        ax.plot(failed, np.zeros(failed.size), "kx", clip_on=False, label="fit failed")
+    ax.set_ylim(bottom=0)
+    ax.legend()
+    return ax
+
+
+def forecast() -> None:
+    raise NotImplementedError
+
+
+def simulations() -> None:
+    raise NotImplementedError
+
+
+def log_increments() -> None:
+    raise NotImplementedError
