@@ -13,10 +13,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from twistjax._filter.scan import Run, Settings, moments, run_filter
+from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Sampler
 from twistjax._kernels.base import Kernel, Site
 from twistjax._model import Model, captured_tracers, log_potentials
@@ -46,7 +46,7 @@ def _zero_if(condition: Array, f: Callable[[], Array]) -> Array:
     return jnp.where(condition, 0, explicit(*inputs))
 
 
-def _replay(model: Model, series: Series, like: PyTree, run: Run) -> Run:
+def _replay(model: Model, series: Series, like: PyTree, run: Run, state: FilterState | None) -> Run:
     """The same run, with derivatives on its increments and moments."""
 
     def advance(kernel: Kernel, carry: Any, inputs: Any) -> tuple[Any, Any]:
@@ -66,9 +66,12 @@ def _replay(model: Model, series: Series, like: PyTree, run: Run) -> Run:
         return (x, score), (increment, *moments(x, weights * (1 + score)))
 
     records = run.records
-    inputs = jnp.arange(series.length, dtype=np.int32), series.values, absent(series), records.cloud
-    start = None, jnp.zeros_like(run.log_weights)
-    carry, first = advance(model.initial, start, (*control.row(inputs, 0), run.noise[0]))
+    inputs = times_after(state, series.length), series.values, absent(series), records.cloud
+    kernel, x, score = model.initial, None, jnp.zeros_like(run.log_weights)
+    if state is not None:  # the derivatives of its weights are the scores so far
+        kernel, x = model.transition, state.population
+        score = _with_derivative(score, state.log_weights)
+    carry, first = advance(kernel, (x, score), (*control.row(inputs, 0), run.noise[0]))
     (x, score), later = lax.scan(
         jax.checkpoint(functools.partial(advance, model.transition), prevent_cse=False),
         carry,
@@ -90,13 +93,16 @@ def differentiable_run(
     sampler: Sampler,
     rows: PyTree,
     settings: Settings,
+    state: FilterState | None = None,
 ) -> Run:
-    obstacles = [k for k in (model.initial, model.transition) if type(k).replay is Kernel.replay]
+    kernels = (model.initial, model.transition) if state is None else (model.transition,)
+    obstacles = [k for k in kernels if type(k).replay is Kernel.replay]
 
-    def plain(settings: Settings, seed: bits.Seed, model: Model, series: Series, rows: Any) -> Run:
-        return run_filter(seed, model, series, like, sampler, rows, settings)
+    def plain(settings: Settings, *inputs: Any) -> Run:
+        seed, model, series, rows, state = inputs
+        return run_filter(seed, model, series, like, sampler, rows, settings, state)
 
-    def replayed(seed: bits.Seed, model: Model, series: Series, rows: PyTree) -> Run:
+    def replayed(seed: bits.Seed, model: Model, series: Series, rows: PyTree, state: Any) -> Run:
         if obstacles:
             raise TypeError(
                 f"Cannot differentiate a model with a {type(obstacles[0]).__name__} kernel: its "
@@ -104,15 +110,15 @@ def differentiable_run(
                 "wrong. Write both `initial` and `transition` as tj.Gaussian or tj.NoiseDriven."
             )
         recording = dataclasses.replace(settings, history=True, keep_noise=True)
-        run = lax.stop_gradient(plain(recording, *lax.stop_gradient((seed, model, series, rows))))
-        run = _replay(model, series, like, run)
+        inputs = lax.stop_gradient((seed, model, series, rows, state))
+        run = _replay(model, series, like, lax.stop_gradient(plain(recording, *inputs)), state)
         cloud = run.records.cloud if settings.history else None
         return run._replace(records=run.records._replace(cloud=cloud), noise=(None, None))
 
     # A custom rule traces the replay only on demand, but cannot follow what a function captures.
     captured = captured_tracers(model, series)
     if captured and not obstacles:
-        return replayed(seed, model, series, rows)
-    run = jax.custom_jvp(lambda *args: plain(settings, *args[:4]))
-    run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals[:4], tangents[:4]))
-    return run(seed, model, series, rows, captured)
+        return replayed(seed, model, series, rows, state)
+    run = jax.custom_jvp(lambda *args: plain(settings, *args[:5]))
+    run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals[:5], tangents[:5]))
+    return run(seed, model, series, rows, state, captured)

@@ -11,13 +11,14 @@ from jax import Array
 
 from twistjax._filter.gradient import differentiable_run
 from twistjax._filter.scan import Run, Settings
+from twistjax._filter.state import FilterState, check_state, first_time, resumed
 from twistjax._filter.twist import Twist, check_twist, unpack
 from twistjax._model import Model, check_model, state_like
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
 from twistjax._observations import Series, as_series
-from twistjax._status import Checked, Summarised, status_of
+from twistjax._status import Checked, Status, Summarised, status_of
 
 
 @jax.tree_util.register_dataclass
@@ -46,7 +47,7 @@ class FilterResult(Checked):
     Attributes:
         log_likelihood: The log of an unbiased estimate of the likelihood.
         status: A `Status`.
-        failed_at: The time of the failure, or −1.
+        failed_at: The time `t` of the failure, or −1.
         log_increments: For each time, the log of the predictive likelihood.
         ess: For each time, the effective sample size of its weights times the look-ahead. It
             decides whether that time's particles are resampled.
@@ -61,6 +62,8 @@ class FilterResult(Checked):
         particles: The last time's states, with a leading axis of N.
         log_weights: Their normalised weights.
         history: A `History` if one was asked for, or None.
+        state: Where the filter stopped, for `forecast` or to go on with new observations. It can
+            be pickled. Its `t` is the number of times so far, and `format` its layout's version.
     """
 
     log_likelihood: Array
@@ -77,19 +80,28 @@ class FilterResult(Checked):
     particles: PyTree
     log_weights: Array
     history: History | None
+    state: FilterState
 
     _shown = ("log_likelihood", "status", "failed_at", "ess", "filter_ess", "resampled")
 
 
-def summarise(run: Run) -> FilterResult:
+def summarise(run: Run, past: FilterState | None = None) -> FilterResult:
     records = run.records
     increments = records.log_increment
+    if past is not None:
+        inherited = jnp.where(past.status == Status.IMPOSSIBLE.value, -jnp.inf, jnp.nan)
+        increments = jnp.where(past.status == Status.OK.value, increments, inherited)
     broken = ~jnp.isfinite(increments)
     first = jnp.argmax(broken).astype(np.int32)
     verdict = jnp.where(increments[first] == -jnp.inf, -jnp.inf, jnp.nan)
     after = broken[first] & (jnp.arange(len(broken), dtype=np.int32) >= first)
     increments = jnp.where(after, verdict, increments)
     log_likelihood = long_sum(increments)
+    status = status_of(log_likelihood)
+    failed_at = jnp.where(broken[first], first_time(past) + first, -1)
+    if past is not None:
+        failed_at = jnp.where(past.status == Status.OK.value, failed_at, past.failed_at)
+    last, end = particles.for_user(run.particles), jnp.int32(first_time(past) + len(increments))
 
     def until_failure(a: Array) -> Array:
         return jnp.where(jnp.expand_dims(after, range(1, a.ndim)), jnp.nan, a)
@@ -97,8 +109,8 @@ def summarise(run: Run) -> FilterResult:
     cloud = records.cloud
     return FilterResult(
         log_likelihood=log_likelihood,
-        status=status_of(log_likelihood),
-        failed_at=jnp.where(broken[first], first, -1),
+        status=status,
+        failed_at=failed_at,
         log_increments=increments,
         ess=jnp.concatenate([records.selection_ess[1:], records.filter_ess[-1:]]),
         resampled=jnp.roll(records.resampled, -1),
@@ -107,26 +119,38 @@ def summarise(run: Run) -> FilterResult:
         filter_ess=records.filter_ess,
         n_simulations=records.n_simulations,
         diagnostics=records.diagnostics,
-        particles=particles.for_user(run.particles),
+        particles=last,
         log_weights=run.log_weights,
         history=cloud
         and History(particles.for_user(cloud.particles, 1), cloud.log_weights, cloud.ancestors),
+        state=FilterState(last, run.log_weights, end, status, failed_at),
     )
 
 
 def run_twisted(
-    seed: bits.Seed, model: Model, series: Series, twist: Twist | None, settings: Settings
+    seed: bits.Seed,
+    model: Model,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    state: FilterState | None = None,
 ) -> Run:
     like = state_like(model, series)
-    sampler, rows = unpack(twist, model.transition, like, series.length)
-    return differentiable_run(seed, model, series, like, sampler, rows, settings)
+    sampler, rows = unpack(twist, model.transition, like, series.length, state is not None)
+    state = resumed(seed, state, like, settings.n_particles)
+    return differentiable_run(seed, model, series, like, sampler, rows, settings, state)
 
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _particle_filter(
-    key: Array, model: Model, series: Series, twist: Twist | None, settings: Settings
+    key: Array,
+    model: Model,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    state: FilterState | None,
 ) -> FilterResult:
-    return summarise(run_twisted(bits.seed_from(key), model, series, twist, settings))
+    return summarise(run_twisted(bits.seed_from(key), model, series, twist, settings, state), state)
 
 
 def particle_filter(
@@ -140,6 +164,7 @@ def particle_filter(
     resampler: str = "systematic",
     threshold: float = 0.5,
     history: bool = False,
+    state: FilterState | None = None,
 ) -> FilterResult:
     """Run one particle filter: twisted if given a twist, and a bootstrap filter otherwise.
 
@@ -155,14 +180,24 @@ def particle_filter(
         threshold: Resample when the effective sample size is below `threshold` × N. 0 means
             never, and 1 always.
         history: Keep every particle. Without it, memory does not grow with N × T.
+        state: The `state` of an earlier result. The observations are then the next ones, `t` goes
+            on from where it stopped, and `log_likelihood` is that of the new observations given
+            the old. If `n_particles` differs from the earlier run's, its particles are resampled.
 
     Examples:
         >>> model, flow = tj.models.local_level(), tj.datasets.nile()
         >>> run = tj.particle_filter(jax.random.key(0), model, flow, n_particles=1000).check()
         >>> run.mean.shape
         (100,)
+        >>> later = tj.particle_filter(
+        ...     jax.random.key(1), model, [800.0, 760.0], n_particles=1000, state=run.state
+        ... )
+        >>> int(later.state.t)
+        102
     """
     check_model(model)
     check_twist(twist)
+    if state is not None:
+        check_state(state)
     settings = Settings(n_particles, resampler, threshold, bool(history))
-    return _particle_filter(key, model, as_series(observations, missing), twist, settings)
+    return _particle_filter(key, model, as_series(observations, missing), twist, settings, state)

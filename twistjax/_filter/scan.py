@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Look, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site
 from twistjax._model import Model, log_potentials
@@ -166,12 +167,13 @@ def run_filter(
     sampler: Sampler,
     rows: PyTree,
     settings: Settings,
+    state: FilterState | None = None,
 ) -> Run:
     n, length = settings.n_particles, series.length
     if settings.history:
         _checks.fits("The history", n * length * particles.size(like), "Use fewer particles.")
     noise_seed, step_seed = bits.children(seed, 2)
-    ts = jnp.arange(length, dtype=np.int32)
+    ts = times_after(state, length)
 
     def later(t: Array) -> Site:
         return Site(model.params, t, like)
@@ -190,19 +192,22 @@ def run_filter(
         x = moved.move.particles
         log_g = jnp.where(missing, 0, log_potentials(model, x, y, t))
         weights, record = _observe(moved, log_g, settings)
-        site = later(jnp.minimum(t + 1, length - 1))
+        site = later(jnp.minimum(t + 1, ts[-1]))
         ahead = move(model.transition, site, t + 1, plan, x, weights, noise)
         # Drawn a step early, noise is stored once. Otherwise XLA redraws it for each use.
         noise = noise_for(model.transition, later(t + 2))
         drawn, ahead = ahead.move.noise, _without_noise(ahead)
         return (ahead, noise, (x, weights.log)), (record, drawn)
 
-    start = Site(model.params, ts[0], None)
-    plan = sampler.plan(model.initial, start, control.row(rows, 0))
-    first = move(model.initial, start, ts[0], plan, None, equal(n), noise_for(model.initial, start))
+    if state is None:
+        kernel, start, before = model.initial, Site(model.params, ts[0], None), (None, equal(n))
+    else:
+        kernel, start, before = model.transition, later(ts[0]), (state.population, state.weights)
+    plan = sampler.plan(kernel, start, control.row(rows, 0))
+    first = move(kernel, start, ts[0], plan, *before, noise_for(kernel, start))
     # Each turn weighs one time and moves on to the next. The last turn's move is discarded.
-    nexts = jnp.minimum(ts + 1, length - 1)
-    plans = jax.vmap(lambda t: sampler.plan(model.transition, later(t), control.row(rows, t)))(
+    nexts = jnp.minimum(jnp.arange(1, length + 1, dtype=np.int32), length - 1)
+    plans = jax.vmap(lambda i: sampler.plan(model.transition, later(ts[i]), control.row(rows, i)))(
         nexts
     )
     noise = noise_for(model.transition, later(ts[0] + 1))

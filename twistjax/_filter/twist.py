@@ -76,6 +76,7 @@ class Twist:
     _sampler: Sampler = dataclasses.field(metadata={"static": True})
     _state: str = dataclasses.field(metadata={"static": True})
     _length: int = dataclasses.field(metadata={"static": True})
+    _continues: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __repr__(self) -> str:
         name = type(self._sampler).__name__
@@ -87,7 +88,9 @@ def state_signature(like: PyTree) -> str:
     return str(jax.tree.map(lambda a: f"shape {a.shape}", like)).replace("'", "")
 
 
-def unpack(twist: Twist | None, kernel: Kernel, like: PyTree, length: int) -> tuple[Sampler, Any]:
+def unpack(
+    twist: Twist | None, kernel: Kernel, like: PyTree, length: int, continues: bool = False
+) -> tuple[Sampler, Any]:
     """The twist's sampler and rows, after checking that it suits the model and the data."""
     if twist is None:
         return Sampler(), None
@@ -100,6 +103,11 @@ def unpack(twist: Twist | None, kernel: Kernel, like: PyTree, length: int) -> tu
         raise ValueError(
             f"`twist` was learnt for a state of {twist._state}, but this model's has "
             f"{state_signature(like)}. Learn one for this model."
+        )
+    if twist._continues != continues:
+        raise ValueError(
+            f"`twist` was learnt {'with' if twist._continues else 'without'} a `state`, so it does "
+            "not suit this run's first move. Give `learn_twist` the same `state` as the filter."
         )
     twist._sampler.check_transition(kernel)
 

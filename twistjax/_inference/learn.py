@@ -9,6 +9,7 @@ from jax import Array
 
 from twistjax import _checks
 from twistjax._filter.result import summarise
+from twistjax._filter.state import FilterState, check_state, resumed
 from twistjax._filter.twist import Twist, check_twist, state_signature
 from twistjax._learning.backward import learn
 from twistjax._learning.method import Method
@@ -64,7 +65,9 @@ class Learner:
         if self.n_particles is not None:
             _checks.particle_count("n_learning_particles", self.n_particles)
 
-    def __call__(self, seed: bits.Seed, model: Model, series: Series) -> tuple[Twist, LearningInfo]:
+    def __call__(
+        self, seed: bits.Seed, model: Model, series: Series, state: FilterState | None = None
+    ) -> tuple[Twist, LearningInfo]:
         like = state_like(model, series)
         size = particles.size(like)
         n = self.n_particles or max(256, min(32 * size, 2048))
@@ -73,7 +76,8 @@ class Learner:
         method = method.settled(like, n)
 
         seed = bits.child(seed, _LEARNING)
-        rows, runs, report = learn(seed, model, series, like, method, n, self.n_iterations)
+        state = resumed(seed, state, like, n)
+        rows, runs, report = learn(seed, model, series, like, method, n, self.n_iterations, state)
         results = jax.vmap(summarise)(runs)
         info = LearningInfo(
             results.log_likelihood,
@@ -82,7 +86,7 @@ class Learner:
             results.n_simulations + report.pop("n_simulations", 0),
             {**results.diagnostics, **report},
         )
-        return Twist(rows, method, state_signature(like), series.length), info
+        return Twist(rows, method, state_signature(like), series.length, state is not None), info
 
     def unless_given(
         self, twist: Twist | None, seed: bits.Seed, model: Model, series: Series
@@ -99,9 +103,9 @@ def check_arguments(model: Model, method: Method | None, twist: Twist | None) ->
 
 @functools.partial(jax.jit, static_argnames="learner")
 def _learn_twist(
-    key: Array, model: Model, series: Series, learner: Learner
+    key: Array, model: Model, series: Series, learner: Learner, state: FilterState | None
 ) -> tuple[Twist, LearningInfo]:
-    return learner(bits.seed_from(key), model, series)
+    return learner(bits.seed_from(key), model, series, state)
 
 
 def learn_twist(
@@ -113,6 +117,7 @@ def learn_twist(
     method: Method | None = None,
     n_iterations: int = N_ITERATIONS,
     missing: Any = None,
+    state: FilterState | None = None,
 ) -> tuple[Twist, LearningInfo]:
     """Learn a twist, by running the filter forwards and fitting log(G·h) backwards, in turns.
 
@@ -125,6 +130,7 @@ def learn_twist(
         method: How the twist is learnt and sampled. None picks by the kernel and the state.
         n_iterations: The number of runs, each followed by a backward pass.
         missing: A boolean mask over time.
+        state: The `state` of a filter's result, to learn a twist for the observations after it.
 
     Examples:
         >>> model, flow = tj.models.local_level(), tj.datasets.nile()
@@ -134,5 +140,7 @@ def learn_twist(
         -639
     """
     check_model(model)
+    if state is not None:
+        check_state(state)
     learner = Learner(method, _checks.particle_count("n_particles", n_particles), n_iterations)
-    return _learn_twist(key, model, as_series(observations, missing), learner)
+    return _learn_twist(key, model, as_series(observations, missing), learner, state)
