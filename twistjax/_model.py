@@ -1,7 +1,9 @@
 """The state-space model."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,29 +11,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twistjax import _checks
+from twistjax import _calendar, _checks
+from twistjax._arrays import as_masked, narrowed, unmasked
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
 
+_START_WITH_FLOATS = "Start with floats: write 0.0 for 0, or use .astype(float) in `initial`."
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A strongly typed array, so that new values do not recompile."""
+    if not isinstance(value, jax.Array):
+        _calendar.check_order(name, _calendar.index_of(value), dates_only=True)
+        try:
+            value = unmasked(name, as_masked(name, value))
+        except TypeError:
+            if np.asarray(value).dtype.kind in "OSUmM":
+                raise TypeError(
+                    f"{name} must be a number or an array of numbers, not {type(value).__name__}. "
+                    "Convert dates, and keep other settings in the model's functions."
+                ) from None
+            value = jnp.asarray(value)  # complex numbers, or one of JAX's own types
+    return lax.convert_element_type(value, value.dtype) if jax.typeof(value).weak_type else value
+
 
 def as_arrays(params: PyTree) -> PyTree:
-    """Strongly typed arrays, so that new values do not recompile."""
+    def is_numbers(node: Any) -> bool:
+        return type(node) in (list, tuple) and all(isinstance(v, float) for v in node)
 
-    def leaf(path: Any, value: Any) -> Array:
-        try:
-            array = jnp.asarray(value if isinstance(value, jax.Array) else np.asarray(value))
-        except TypeError:
-            raise TypeError(
-                f"`params{jax.tree_util.keystr(path)}` must be a number or an array, not "
-                f"{type(value).__name__}. Keep other settings in the model's functions."
-            ) from None
-        weak = jax.typeof(array).weak_type
-        return lax.convert_element_type(array, array.dtype) if weak else array
+    def leaf(path: Any, value: Any) -> Any:
+        name = f"`params{jax.tree_util.keystr(path)}`"
+        if is_numbers(value):  # it stays a list, but is checked as a whole
+            return type(value)(map(jnp.asarray, narrowed(name, np.array(value))))
+        return as_array(name, value)
 
-    return jax.tree.map_with_path(leaf, params)
+    return jax.tree.map_with_path(leaf, params, is_leaf=is_numbers)
 
 
 def _as_kernel(name: str, kernel: Any) -> Kernel:
@@ -116,16 +133,45 @@ def log_potentials(model: Model, x: PyTree, y: PyTree, t: Array) -> Array:
         value = model.log_potential(model.params, x, y, t)
         if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
             raise TypeError(f"`log_potential` must return a scalar, not {type(value).__name__}.")
-        if jnp.shape(value) != ():
+        if jnp.size(value) != 1:  # a table of one column gives shape (1,)
             raise ValueError(
                 f"`log_potential` must return a scalar, but returned shape {jnp.shape(value)}. "
                 "Sum it over the observation's coordinates."
             )
         if jnp.result_type(value).kind in "bc":
             raise TypeError(f"`log_potential` must return a real number, not {value!r}.")
-        return jnp.asarray(value).astype(bits.real())
+        return jnp.asarray(value).astype(bits.real()).reshape(())
 
     return particles.over(one, x)
+
+
+@contextlib.contextmanager
+def _explained(name: str) -> Iterator[None]:
+    """Say what to do where Python or NumPy is handed a traced value."""
+    try:
+        yield
+    except jax.errors.UnexpectedTracerError:
+        raise
+    except Exception as error:
+        if isinstance(error, jax.errors.TracerBoolConversionError):
+            mend = "Replace `if`, `while`, `and`, `min` and `max` by jnp.where and the like."
+        elif isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or re.search(
+            r"Tracer|Traced<|Cannot index by location", str(error)
+        ):
+            mend = (
+                "To index a NumPy array, list or pandas table by `t`, put it in `params` as one "
+                "array, or write jnp.asarray(table)[t]. Use jax.numpy in place of numpy and math."
+            )
+        else:
+            raise
+        raise TypeError(
+            f"`{name}` needs a plain value where it has a traced one: `t`, the state, the "
+            f"observation and `params` are all JAX arrays without values yet. {mend}"
+        ) from error
+
+
+def _n_integers(state: PyTree) -> int:
+    return sum(not jnp.issubdtype(a.dtype, jnp.inexact) for a in jax.tree.leaves(state))
 
 
 def _trial(model: Model, series: Series | None) -> PyTree:
@@ -135,19 +181,39 @@ def _trial(model: Model, series: Series | None) -> PyTree:
         site = Site(model.params, jnp.zeros((), np.int32), particles.one_like(x))
         return kernel.push(site, x, kernel.noise(jnp.zeros(2, np.uint32), site, 2))
 
-    first = draw(model.initial, None)
+    def moves_floats(x: PyTree) -> bool:
+        try:
+            draw(model.transition, jax.tree.map(lambda a: a.astype(bits.real()), x))
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    with _explained("initial"):
+        first = draw(model.initial, None)
     if particles.size(particles.one_like(first)) == 0:
         raise ValueError("`initial` returned no state. It must return at least one number.")
     first = particles.zeros(particles.one_like(first), 2)
-    second = draw(model.transition, first)
-    was, now = (particles.describe(particles.one_like(x)) for x in (first, second))
+    was = particles.describe(particles.one_like(first))
+    try:
+        with _explained("transition"):
+            second = draw(model.transition, first)
+    except (TypeError, ValueError) as error:
+        if not _n_integers(first) or not moves_floats(first):
+            raise
+        raise TypeError(
+            f"`initial` gives {was}, but `transition` works only on floats. {_START_WITH_FLOATS}"
+        ) from error
+    now = particles.describe(particles.one_like(second))
     if was != now or not control.same_structure(first, second):
+        floated = _n_integers(first) > _n_integers(second)
+        mend = _START_WITH_FLOATS if floated else "Make the two agree."
         raise TypeError(
             f"`transition` must keep the state's structure, shape and type, but `initial` "
-            f"gives {was} and `transition` turns it into {now}. Make the two agree."
+            f"gives {was} and `transition` turns it into {now}. {mend}"
         )
     if series is not None:
-        log_potentials(model, first, control.row(series.values, 0), jnp.zeros((), np.int32))
+        with _explained("log_potential"):
+            log_potentials(model, first, control.row(series.values, 0), jnp.zeros((), np.int32))
     return first
 
 

@@ -14,13 +14,14 @@ from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Cloud, Settings
 from twistjax._filter.twist import Twist
 from twistjax._inference.learn import Learner, check_arguments
+from twistjax._inspection import prepared
 from twistjax._kernels.base import Site
 from twistjax._learning.method import Method
 from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
-from twistjax._observations import Series, as_series
+from twistjax._observations import Series
 from twistjax._status import Checked, Status
 
 _METROPOLIS_STEPS = 8
@@ -159,6 +160,7 @@ def smooth(
         )
     backward = model.transition.has_density if backward is None else bool(backward)
     settings = Settings(n_particles, history=True)
-    series, n_paths = as_series(observations, missing), _checks.particle_count("n_paths", n_paths)
+    series = prepared(model, observations, missing)
+    n_paths = _checks.particle_count("n_paths", n_paths)
     _checks.fits("The paths", n_paths * series.length, "Use a smaller `n_paths`.")
     return _smooth(key, model, series, twist, Learner(method), settings, n_paths, backward)

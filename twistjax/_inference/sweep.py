@@ -17,11 +17,11 @@ from twistjax._filter.twist import Twist
 from twistjax._inference.estimate import Estimator
 from twistjax._inference.learn import check_arguments
 from twistjax._inference.progress import chunks
+from twistjax._inspection import prepared
 from twistjax._learning.method import Method
-from twistjax._model import Model, as_arrays
+from twistjax._model import Model, as_array
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import as_series
 from twistjax._status import Checked
 
 _AXIS = "points"
@@ -57,7 +57,7 @@ def grid(**axes: ArrayLike) -> dict[str, Array]:
         >>> tj.grid(a=[1, 2], b=[3, 4, 5])["a"].tolist()
         [1, 1, 1, 2, 2, 2]
     """
-    arrays = {name: jnp.asarray(values) for name, values in axes.items()}
+    arrays = {name: as_array(f"`{name}`", values) for name, values in axes.items()}
     if not arrays or any(a.ndim == 0 for a in arrays.values()):
         raise ValueError("Give `grid` a list of values for each name: grid(rho=[0.8, 0.9]).")
     indices = np.indices([len(a) for a in arrays.values()])
@@ -72,7 +72,7 @@ def _stacked(base: PyTree, given: PyTree, name: str = "params") -> PyTree:
         return {key: _stacked(base[key], given[key], f"{name}[{key!r}]") for key in given}
 
     def leaf(one: Array, rows: Any) -> Array:
-        rows = as_arrays(rows if isinstance(rows, jax.Array) else np.asarray(rows))
+        rows = as_array(f"`{name}`", rows)
         if rows.ndim == 0 or rows.shape[1:] != one.shape:
             raise ValueError(
                 f"`{name}` must stack values of shape {one.shape} on a leading axis, but has "
@@ -229,7 +229,7 @@ def sweep(
         _checks.count("batch_size", batch_size),
         mesh and Mesh(mesh.devices.reshape(-1), (_AXIS,)),
     )
-    shared = bits.key_words(key), model, as_series(observations, missing), twist
+    shared = bits.key_words(key), model, prepared(model, observations, missing), twist
     if control.is_traced((shared, params)):
         return blocks.in_graph(shared, params, *lengths)
     return blocks.on_host(shared, params, lengths.pop(), progress and jax.process_index() == 0)

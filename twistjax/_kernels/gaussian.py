@@ -124,8 +124,10 @@ def _log_normal(residual: Array, scale: Array) -> tuple[Array, Array]:
     else:
         covariance = la.matmul(scale, la.transpose(scale))
         fixed = lax.stop_gradient(covariance)
-        unexplained = la.diagonal(la.cholesky(fixed)[0]) ** 2 / la.diagonal(fixed)
-        enough = jnp.all(unexplained > 100 * jnp.finfo(scale.dtype).eps, 0, keepdims=True)
+        # The trace of the inverse correlation bounds its least eigenvalue. Pivots alone do not:
+        # one small pivot magnifies the rounding in the next.
+        inflation = (la.cholesky(fixed)[1] ** 2 * la.diagonal(fixed)[None]).sum((0, 1))
+        enough = inflation[None] < 1 / (100 * jnp.finfo(scale.dtype).eps)
         regular = enough & (scale.shape[1] >= scale.shape[0])
         identity = la.add_identity(jnp.zeros_like(covariance))
         factor, inverse = la.cholesky(jnp.where(regular[None], covariance, identity))
