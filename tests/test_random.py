@@ -98,3 +98,17 @@ def test_stratified_normals_cover_every_stratum_in_unrelated_orders():
     np.testing.assert_allclose(np.diff(sizes), 1 / 128, atol=1e-5)
     products = (draws[::2] * draws[1::2]).mean(1)
     assert_mean(128 * products**2, 1, 0.1)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_counts_at_the_extreme_uniforms(x64):
+    with jax.enable_x64(x64):
+        words = jnp.uint32([0, 1, 2**32 - 2, 2**32 - 1])
+        u, sizes = bits.unit(words, words)[:, None], jnp.array([0.0, 1, 11, 13, 30, 1000, 1e7])
+        cases = [(poisson_quantile(u, sizes + 0 * u), sizes, sizes)]
+        for p in (0, 1e-7, 0.1, 0.5, 0.51, 0.9, 1 - 1e-7, 1):
+            counts = binomial_quantile(*jnp.broadcast_arrays(u, sizes, p))
+            cases.append((counts, sizes * p, sizes * p * (1 - p)))
+        for counts, mean, variance in cases:
+            assert np.all((counts >= 0) & (abs(counts - mean) <= 10 * np.sqrt(variance) + 25))
+        assert np.isfinite(tj.random.binomial(jax.random.key(3), 1000, 0.9, (1 << 22,))).all()

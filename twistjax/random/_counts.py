@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from twistjax._numerics import bits, control
+from twistjax._tracing import marks
 from twistjax.random._arguments import broadcast
 
 _SMALL_MEAN = 12.0
@@ -69,13 +70,24 @@ def poisson_quantile(u: Array, lam: Array) -> Array:
 @jax.jit
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     flipped = p > 0.5
-    rare, u = jnp.where(flipped, 1 - p, p), jnp.where(flipped, 1 - u, u)
+    below_one = 1 - float(jnp.finfo(u.dtype).epsneg)
+    rare, u = jnp.where(flipped, 1 - p, p), jnp.where(flipped, jnp.minimum(1 - u, below_one), u)
     odds = rare / (1 - rare)
     summed = _by_summing(u, lambda k: (n - (k - 1)) * (odds * (1 / k)))
     count = jnp.where(n * rare < _SMALL_MEAN, summed, _by_expansion(u, n * rare, rare))
     count = jnp.minimum(count, n)
     valid = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
     return jnp.where(valid, jnp.where(flipped, n - count, count), jnp.nan)
+
+
+def _poisson(key: Array, lam: Array) -> Array:
+    u = bits.uniform(bits.key_words(key), lam.shape)
+    return control.apart(lambda u: poisson_quantile(u, lam), u)
+
+
+def _binomial(key: Array, n: Array, p: Array) -> Array:
+    u = bits.uniform(bits.key_words(key), n.shape)
+    return control.apart(lambda u: binomial_quantile(u, n, p), u)
 
 
 def poisson(key: Array, lam: ArrayLike, shape: Sequence[int] | None = None) -> Array:
@@ -88,9 +100,7 @@ def poisson(key: Array, lam: ArrayLike, shape: Sequence[int] | None = None) -> A
         >>> tj.random.poisson(jax.random.key(0), jnp.array([0.0, -1.0])).tolist()
         [0.0, nan]
     """
-    (mean,) = broadcast(shape, lam)
-    u = bits.uniform(bits.key_words(key), mean.shape)
-    return control.apart(lambda u: poisson_quantile(u, mean), u)
+    return marks.draw("poisson", _poisson, key, *broadcast(shape, lam))
 
 
 def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None = None) -> Array:
@@ -103,6 +113,4 @@ def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None
         >>> tj.random.binomial(jax.random.key(0), 7, jnp.array([0.0, 1.0])).tolist()
         [0.0, 7.0]
     """
-    trials, chance = broadcast(shape, n, p)
-    u = bits.uniform(bits.key_words(key), trials.shape)
-    return control.apart(lambda u: binomial_quantile(u, trials, chance), u)
+    return marks.draw("binomial", _binomial, key, *broadcast(shape, n, p))

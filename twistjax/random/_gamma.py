@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from twistjax._numerics import bits
 from twistjax._numerics.special import log1p_tail
+from twistjax._tracing import marks
 from twistjax.random._arguments import broadcast
 
 _MAX_ROUNDS = 32  # each accepts at least 95%, so all fail with probability under 10⁻⁴¹
@@ -41,6 +42,10 @@ def draw_gamma(seed: bits.Seed, a: Array, first_try: Array | None = None) -> Arr
     return jnp.where(valid & (t != waiting), jnp.where(a < 1, draw * shrink, draw), jnp.nan)
 
 
+def _gamma(key: Array, a: Array) -> Array:
+    return draw_gamma(bits.key_words(key), a)
+
+
 def gamma(key: Array, a: ArrayLike, shape: Sequence[int] | None = None) -> Array:
     """Exact gamma draws of shape `a` and rate 1; NaN unless 0 < a < ∞.
 
@@ -51,4 +56,4 @@ def gamma(key: Array, a: ArrayLike, shape: Sequence[int] | None = None) -> Array
         >>> tj.random.gamma(jax.random.key(0), 2.5, (3,)).shape
         (3,)
     """
-    return draw_gamma(bits.key_words(key), *broadcast(shape, a))
+    return marks.draw("gamma", _gamma, key, *broadcast(shape, a))
