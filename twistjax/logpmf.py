@@ -1,1 +1,133 @@
-"""Not built yet."""
+"""Log-probabilities of counts, for potentials. They hold up in float32, where JAX's own cancel.
+
+Arguments broadcast. A count that is impossible, negative or not whole gives −inf. A parameter out
+of its range, or any NaN, gives NaN. Derivatives are finite, and are 0 wherever the value is not.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from twistjax._numerics.bits import real
+from twistjax._numerics.special import log_binomial, log_normal_tail, log_poisson
+
+__all__ = ["beta_binomial", "binomial", "negative_binomial", "poisson", "rounded_normal"]
+
+_NO_SPREAD = 1e-6  # below this sd, a rounded normal's derivatives would overflow
+
+
+def _floats(*values: ArrayLike) -> list[Array]:
+    arrays = [jnp.asarray(value).astype(real()) for value in values]
+    rank = max(a.ndim for a in arrays)  # not broadcast: what particles share is computed once
+    return [jnp.expand_dims(a, range(rank - a.ndim)) for a in arrays]
+
+
+def _is_count(y: Array) -> Array:
+    return (y >= 0) & (y < jnp.inf) & (y == jnp.floor(y))
+
+
+def _guarded(f: Callable[..., Array], y: Array, *parameters: tuple[Array, Array]) -> Array:
+    """`f(y, *values)`, from pairs of a value and whether it is in range.
+
+    `f` sees only harmless stand-ins for the rest, so that no NaN reaches a derivative.
+    """
+    value = f(jnp.where(_is_count(y), y, 0), *(jnp.where(ok, a, 1) for a, ok in parameters))
+    valid = functools.reduce(jnp.logical_and, [ok for _, ok in parameters], ~jnp.isnan(y))
+    return jnp.where(valid, jnp.where(_is_count(y) & (value != -jnp.inf), value, -jnp.inf), jnp.nan)
+
+
+def _finite(a: Array) -> Array:
+    return jnp.where(a == jnp.inf, 1, a)
+
+
+def poisson(y: ArrayLike, mean: ArrayLike) -> Array:
+    """The Poisson law, with `mean` ≥ 0.
+
+    Examples:
+        >>> round(float(tj.logpmf.poisson(1_001_000, 1e6)), 3)
+        -8.327
+    """
+
+    def f(y: Array, mean: Array) -> Array:
+        return jnp.where(mean == jnp.inf, -jnp.inf, log_poisson(y, _finite(mean)))
+
+    y, mean = _floats(y, mean)
+    return _guarded(f, y, (mean, mean >= 0))
+
+
+def binomial(y: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
+    """The binomial law, with a whole `n` ≥ 0 and 0 ≤ `p` ≤ 1."""
+
+    def f(y: Array, n: Array, p: Array) -> Array:
+        misses = jnp.maximum(n - y, 0)
+        gap = jnp.where(p > 0.5, misses - n * (1 - p), n * p - y)
+        return jnp.where(y > n, -jnp.inf, log_binomial(y, misses, p, 1 - p, gap))
+
+    y, n, p = _floats(y, n, p)
+    return _guarded(f, y, (n, _is_count(n)), (p, (p >= 0) & (p <= 1)))
+
+
+def negative_binomial(y: ArrayLike, mean: ArrayLike, size: ArrayLike) -> Array:
+    """The negative binomial law with variance mean + mean²/size.
+
+    A `size` of ∞ gives the Poisson law, and one of 0 gives a count of 0 for certain.
+
+    Examples:
+        >>> round(float(tj.logpmf.negative_binomial(1e7, 1e7, 50)), 2)
+        -15.08
+    """
+
+    def f(y: Array, mean: Array, size: Array) -> Array:
+        m, r = _finite(mean), jnp.where(size > 0, _finite(size), 1)
+        p, q = r / (r + m), m / (r + m)
+        value = log_binomial(r, y, p, q, p * (y - m)) - jnp.log1p(y / r)
+        value = jnp.where(size == jnp.inf, log_poisson(y, m), value)
+        value = jnp.where(size == 0, jnp.where(y == 0, 0, -jnp.inf), value)
+        return jnp.where(mean == jnp.inf, -jnp.inf, value)
+
+    y, mean, size = _floats(y, mean, size)
+    return _guarded(f, y, (mean, mean >= 0), (size, size >= 0))
+
+
+def beta_binomial(y: ArrayLike, n: ArrayLike, a: ArrayLike, b: ArrayLike) -> Array:
+    """The binomial law whose chance is Beta(`a`, `b`), with a whole `n` ≥ 0 and `a`, `b` > 0."""
+
+    def f(y: Array, n: Array, a: Array, b: Array) -> Array:
+        # Likelihood × prior / posterior, all taken at the chance's posterior mean.
+        misses = jnp.maximum(n - y, 0)
+        total = y + misses + a + b
+        p, q, gap = (y + a) / total, (misses + b) / total, (misses * a - y * b) / total
+        prior = log_binomial(a, b, p, q, -gap) + jnp.log(a * (b / (a + b)))
+        posterior = log_binomial(y + a, misses + b, p, q, 0 * gap) + jnp.log(total * p * q)
+        return jnp.where(y > n, -jnp.inf, log_binomial(y, misses, p, q, gap) + prior - posterior)
+
+    y, n, a, b = _floats(y, n, a, b)
+    return _guarded(f, y, (n, _is_count(n)), *((c, (c > 0) & (c < jnp.inf)) for c in (a, b)))
+
+
+def rounded_normal(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
+    """A normal draw rounded to the nearest count, so that all its mass below ½ goes to 0.
+
+    An `sd` under 10⁻⁶ counts as 0, which gives the count nearest to `mean` for certain.
+    """
+
+    def f(y: Array, mean: Array, sd: Array) -> Array:
+        scale = jnp.where(sd < _NO_SPREAD, 1, sd)
+        # By symmetry, take the count's interval z ± h in the upper tail.
+        z, h = jnp.where(y == 0, mean, jnp.abs(y - mean)) / scale, 0.5 / scale
+        inner, outer = log_normal_tail(z - h), log_normal_tail(z + h)
+        narrow = h * (1 + jnp.abs(z)) < 0.05  # where the two tails would cancel
+        fall = jnp.where(narrow | (y == 0), 1, jnp.maximum(inner - outer, 2 * h * z))
+        u, v = jnp.where(narrow, z * h, 0) ** 2, jnp.where(narrow, h, 0) ** 2
+        curvature = (u - v) / 6 + (u * u - 6 * u * v + 3 * v * v) / 120
+        density = jnp.log((1 + curvature) / (scale * math.sqrt(2 * math.pi))) - z * z / 2
+        value = jnp.where(narrow, density, inner + jnp.log(-jnp.expm1(-fall)))
+        certain = jnp.where(y == jnp.maximum(jnp.round(mean), 0), 0, -jnp.inf)
+        return jnp.where(sd < _NO_SPREAD, certain, jnp.where(y == 0, inner, value))
+
+    y, mean, sd = _floats(y, mean, sd)
+    return _guarded(f, y, (mean, jnp.isfinite(mean)), (sd, (sd >= 0) & (sd < jnp.inf)))
