@@ -1,8 +1,6 @@
 """Kernels for stochastic differential equations."""
 
 import dataclasses
-import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._kernels.clock import Clock
 from twistjax._kernels.noise_driven import NoiseDriven
 from twistjax._numerics import linalg as la
 
@@ -22,21 +21,16 @@ class _Euler:
 
     drift: Coefficient
     diffusion: Coefficient
-    interval: float | Callable[[Any, Any], Any]
-    start: Callable[[Any, Any], Any] | None
+    clock: Clock
 
     def __call__(self, params: Any, x: Array, noise: Array, t: Array) -> Array:
         n_steps = len(noise)
-        interval = self.interval(params, t) if callable(self.interval) else self.interval
+        start, interval = self.clock(params, t)
         dt = jnp.asarray(interval / n_steps, x.dtype)
-        if self.start is None:
-            start = jnp.asarray(t - 1, x.dtype) * interval
-        else:
-            start = self.start(params, t)
 
         def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
             i, e = inputs
-            time = start + i * dt
+            time = (start + i * dt).astype(x.dtype)
             scale = jnp.asarray(self.diffusion(params, x, time))
             is_matrix = scale.ndim == 2 and x.ndim == 1
             if e.shape != (scale.shape[1:] if is_matrix else x.shape):
@@ -68,8 +62,8 @@ def euler_maruyama(
         noise_shape: The shape of dW: the state's, or `(k,)` for a matrix.
         interval: The time from one observation to the next, or `interval(params, t)` for the time
             from observation t − 1 to observation t.
-        start: `start(params, t)` is the time of observation t − 1. It defaults to
-            (t − 1) × interval, so give it if the intervals differ and a coefficient uses `s`.
+        start: `start(params, t)` is the time of observation t − 1. Without it, the clock `s` is 0
+            at the first observation and sums the intervals.
 
     Examples:
         >>> tj.euler_maruyama(lambda p, x, s: -x, lambda p, x, s: 0.5, n_steps=10).noise_shape
@@ -77,8 +71,6 @@ def euler_maruyama(
     """
     _checks.function("drift", drift, "drift(params, x, s)")
     _checks.function("diffusion", diffusion, "diffusion(params, x, s)")
-    if not (callable(interval) or (isinstance(interval, numbers.Real) and 0 < interval < math.inf)):
-        raise ValueError(f"`interval` must be a positive number or a function, not {interval!r}.")
     sizes = noise_shape if isinstance(noise_shape, Sequence) else (noise_shape,)
-    solver = _Euler(drift, diffusion, interval, start)
+    solver = _Euler(drift, diffusion, Clock(interval, start))
     return NoiseDriven(solver, (_checks.count("n_steps", n_steps), *sizes))
