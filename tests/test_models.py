@@ -1,3 +1,6 @@
+import importlib.util
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +8,7 @@ import pytest
 from scipy import stats
 
 import twistjax as tj
-from benchmarks import exact, problems
+from benchmarks import exact, mechanistic, problems
 from tests.helpers import KEY, assert_mean, over_keys
 
 
@@ -67,3 +70,58 @@ def test_tilted_sdes_agree_with_a_large_bootstrap_filter(model):
     assert fit.standard_error < plain.standard_error < 0.1
     error = np.hypot(fit.standard_error, plain.standard_error)
     assert abs(fit.log_likelihood - plain.log_likelihood) < 4 * error
+
+
+def test_an_epidemic_in_a_large_population():
+    ys = [0, 3, 4, 5, 8, 9, 14, 17, 25, 30, 44]
+    for size in (6.7e7, 8_000_000_000):
+        model = tj.models.sir(susceptible=size)
+        fit = tj.estimate(KEY, model, ys, method=tj.Bootstrap(), n_particles=4096, n_replicates=16)
+        assert abs(fit.log_likelihood + 25.69) < 4 * fit.standard_error + 0.005 < 0.06
+
+
+def test_spike_counts_of_many_trials():
+    model = tj.models.spike_counts(n_trials=2_000_000)
+    value = model.log_potential(model.params, jnp.float32(0.5), 1_245_000, 0)
+    assert abs(value - stats.binom.logpmf(1_245_000, 2_000_000, 1 / (1 + np.exp(-0.5)))) < 2e-3
+
+
+CENSUS = [1940, 1960], [3e6, 3.2e6]
+ARGUMENTS = {
+    "linear_gaussian": lambda f: f(initial_mean=0.0),
+    "cholera": lambda f: f(*CENSUS, start=1950),
+    "measles": lambda f: f(*CENSUS, [5e4, 6e4], first_report=1950),
+}
+
+
+@pytest.mark.parametrize(
+    "name", sorted({*tj.models.__all__} - {"simulate", "kalman_log_likelihood"})
+)
+def test_models_pickle(name):
+    model = ARGUMENTS.get(name, lambda f: f())(getattr(tj.models, name))
+    copy = pickle.loads(pickle.dumps(model))
+    assert jax.tree.structure(copy) == jax.tree.structure(model)  # so nothing compiles again
+    assert jax.tree.all(jax.tree.map(np.array_equal, copy, model))
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    "name, truth, error", [("dhaka", -985.82, 0.05), ("london", -828.83, 0.07)]
+)
+def test_published_likelihoods(name, truth, error):
+    if importlib.util.find_spec("pypomp") is None:
+        pytest.skip("the data come with pypomp")
+    problem = getattr(mechanistic, name)(150)
+    fit = tj.estimate(KEY, *problem, method=tj.Bootstrap(), n_particles=2048, n_replicates=12)
+    assert abs(fit.log_likelihood - truth) < 4 * np.hypot(fit.standard_error, error) < 1.5
+
+
+def test_published_models_check_their_input():
+    with pytest.raises(TypeError, match="gama"):
+        tj.models.cholera(*CENSUS, gama=3)
+    with pytest.raises(ValueError, match="`births` must list"):
+        tj.models.measles(*CENSUS, [5e4], first_report=1950)
+    run = tj.particle_filter(
+        KEY, tj.models.cholera(*CENSUS, start=1959.5), [9e2] * 8, n_particles=8
+    )
+    assert run.status == tj.Status.INVALID and run.failed_at == 6

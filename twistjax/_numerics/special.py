@@ -60,12 +60,3 @@ def log_normal_tail(z: Array) -> Array:
     series = 1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r * (1 - 9 * r * (1 - 11 * r)))))
     mass = jnp.where(z > 10, series / (far * math.sqrt(2 * math.pi)), erfc(near / math.sqrt(2)) / 2)
     return jnp.log(mass) - jnp.where(z > 10, far**2 / 2, 0)
-
-
-def log_choose(n: Array, k: Array) -> Array:
-    """The log of the binomial coefficient; −inf unless 0 ≤ k ≤ n."""
-    few = jnp.minimum(k, n - k)
-    share = jnp.where(few > 0, few / jnp.maximum(n, 1), 0.5)
-    entropy = jnp.where(few > 0, -few * jnp.log(share) - (n - few) * jnp.log1p(-share), 0)
-    excess = _factorial_excess(jnp.stack([n, few, n - few]))
-    return jnp.where(few < 0, -jnp.inf, entropy + excess[0] - excess[1] - excess[2])

@@ -1,6 +1,6 @@
 """Models of counts: neurons, populations and epidemics."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,20 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from twistjax import random
+from twistjax import logpmf, random
 from twistjax._kernels.gaussian import Gaussian
 from twistjax._model import Model
-from twistjax._numerics.special import log_choose, log_poisson
-from twistjax.models._parts import Observed, Params, floats, non_negative, require_positive
+from twistjax.models._parts import (
+    Observed,
+    Params,
+    PoissonCounts,
+    floats,
+    non_negative,
+    require_positive,
+)
 
 _STEPS_A_DAY = 4
-
-
-def _poisson_counts(mean: Callable[[Params, Any], Array]) -> Observed:
-    return Observed(
-        lambda p, x, y: log_poisson(y, mean(p, x)),
-        lambda key, p, x: random.poisson(key, mean(p, x)),
-    )
 
 
 def _spike_start(p: Params, x: None, t: Any) -> tuple[float, float]:
@@ -32,15 +31,20 @@ def _spike_step(p: Params, x: Array, t: Any) -> tuple[Array, Array]:
     return p["rho"] * x, jnp.sqrt(p["variance"])
 
 
-def _log_spikes(p: Params, x: Array, y: Array) -> Array:
-    n, positive = p["n_trials"], x > 0
-    softplus_excess = jnp.log(1 + jnp.exp(jnp.where(positive, -x, x)))
-    return log_choose(n, y) + jnp.where(positive, y - n, y) * x - n * softplus_excess
+@dataclasses.dataclass(frozen=True)
+class _Spikes(Observed):
+    def log_density(self, params: Params, x: Array, y: Array) -> Array:
+        # The value at a chance near its peak is shared, which leaves each particle a small term.
+        n = params["n_trials"]
+        few, logit = jnp.minimum(y, n - y), jnp.where(y > n - y, -x, x)
+        chance = jnp.maximum(few, 0.5) / jnp.maximum(n, 1)
+        shift = logit - jnp.log(chance / (1 - chance))
+        capped = jnp.minimum(shift, 60)  # beyond which the logarithm is a straight line
+        change = few * shift - n * (jnp.log1p(chance * jnp.expm1(capped)) + (shift - capped))
+        return logpmf.binomial(few, n, chance) + change
 
-
-_SPIKES = Observed(
-    _log_spikes, lambda key, p, x: random.binomial(key, p["n_trials"], jax.nn.sigmoid(x))
-)
+    def observe(self, key: Array, params: Params, x: Array, t: Any) -> Array:
+        return random.binomial(key, params["n_trials"], jax.nn.sigmoid(x))
 
 
 def spike_counts(
@@ -49,7 +53,7 @@ def spike_counts(
     """X₀ ~ N(0, 1), X′ = rho X + N(0, variance), and Y ~ Binomial(n_trials, logistic(X))."""
     params = floats(rho=rho, variance=variance, n_trials=n_trials)
     require_positive(params, "variance n_trials", zero=True)
-    return Model(Gaussian(_spike_start), Gaussian(_spike_step), _SPIKES, params)
+    return Model(Gaussian(_spike_start), Gaussian(_spike_step), _Spikes(), params)
 
 
 def _ricker_start(p: Params, x: None, t: Any) -> tuple[Array, float]:
@@ -60,7 +64,8 @@ def _ricker_step(p: Params, x: Array, t: Any) -> tuple[Array, Array]:
     return p["log_growth"] + x - jnp.exp(x), non_negative(p["sigma"])
 
 
-_CENSUS = _poisson_counts(lambda p, x: p["detection"] * jnp.exp(x))
+def _census(p: Params, x: Array) -> Array:
+    return p["detection"] * jnp.exp(x)
 
 
 def ricker(
@@ -72,7 +77,7 @@ def ricker(
     """
     params = floats(log_growth=log_growth, sigma=sigma, detection=detection)
     require_positive(params, "sigma detection", zero=True)
-    return Model(Gaussian(_ricker_start), Gaussian(_ricker_step), _CENSUS, params)
+    return Model(Gaussian(_ricker_start), Gaussian(_ricker_step), PoissonCounts(_census), params)
 
 
 def _sir_start(key: Array, p: Params, x: None, t: Any) -> dict[str, Array]:
@@ -83,17 +88,22 @@ def _sir_day(key: Array, p: Params, x: dict[str, Array], t: Any) -> dict[str, Ar
     contact = p["beta"] / (p["susceptible"] + p["infected"]) / _STEPS_A_DAY
     recovery = -jnp.expm1(-p["gamma"] / _STEPS_A_DAY)
 
+    # The day's infections are summed apart: taken from many millions, a few would round away.
     def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        susceptible, infected = state
+        new, infected = state
         falls_ill, recovers = jax.random.split(jax.random.fold_in(key, i))
-        ill = random.binomial(falls_ill, susceptible, -jnp.expm1(-contact * infected))
-        return susceptible - ill, infected + ill - random.binomial(recovers, infected, recovery)
+        ill = random.binomial(falls_ill, left(new), -jnp.expm1(-contact * infected))
+        return new + ill, infected - random.binomial(recovers, infected, recovery) + ill
 
-    susceptible, infected = lax.fori_loop(0, _STEPS_A_DAY, step, (x["susceptible"], x["infected"]))
-    return {"susceptible": susceptible, "infected": infected, "new": x["susceptible"] - susceptible}
+    def left(new: Array) -> Array:
+        return x["susceptible"] - jnp.minimum(new, non_negative(x["susceptible"]))
+
+    new, infected = lax.fori_loop(0, _STEPS_A_DAY, step, (jnp.zeros(()), x["infected"]))
+    return {"susceptible": left(new), "infected": infected, "new": new}
 
 
-_REPORTS = _poisson_counts(lambda p, x: p["reporting"] * x["new"] + p["background"])
+def _reports(p: Params, x: dict[str, Array]) -> Array:
+    return p["reporting"] * x["new"] + p["background"]
 
 
 def sir(
@@ -109,6 +119,9 @@ def sir(
     `beta` and `gamma` are the daily rates of infection and recovery. The state is a dict of
     "susceptible", "infected" and the day's "new" infections, which are 0 on the first day.
     Y ~ Poisson(reporting × new + background).
+
+    The population may have any size. In float32 a compartment above 2²⁴ is rounded to seven
+    digits, but "new" still counts every infection.
     """
     params = floats(
         beta=beta,
@@ -119,4 +132,4 @@ def sir(
         infected=infected,
     )
     require_positive(params, " ".join(params), zero=True)
-    return Model(_sir_start, _sir_day, _REPORTS, params)
+    return Model(_sir_start, _sir_day, PoissonCounts(_reports), params)

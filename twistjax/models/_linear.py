@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from twistjax._kernels.gaussian import Gaussian
 from twistjax._model import Model
 from twistjax._numerics import linalg as la
-from twistjax.models._parts import Params, floats, normal_noise, require_positive
+from twistjax.models._parts import NormalNoise, Params, floats, require_positive
 
 
 def _apply(matrix: Array, x: Array) -> Array:
@@ -40,7 +40,7 @@ def _level_seen(p: Params, x: Array) -> tuple[Array, Array]:
     return x, jnp.sqrt(p["noise_variance"])
 
 
-_LINEAR, _LEVEL = normal_noise(_seen), normal_noise(_level_seen)
+_LINEAR, _LEVEL = NormalNoise(_seen), NormalNoise(_level_seen)
 
 # For the Kalman filter: each model's observation, by its three functions.
 OBSERVATIONS = {

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.sde import euler_maruyama
 from twistjax._model import Model
-from twistjax.models._parts import Params, floats, non_negative, normal_noise, require_positive
+from twistjax.models._parts import NormalNoise, Params, floats, non_negative, require_positive
 
 
 def _kitagawa_start(p: Params, x: None, t: Any) -> tuple[float, float]:
@@ -22,7 +22,8 @@ def _kitagawa_step(p: Params, x: Array, t: Any) -> tuple[Array, Array]:
     return x / 2 + 25 * x / (1 + x**2) + forcing, jnp.sqrt(p["step_variance"])
 
 
-_SQUARE = normal_noise(lambda p, x: (x**2 / 20, p["noise_sd"]))
+def _square(p: Params, x: Array) -> tuple[Array, Array]:
+    return x**2 / 20, p["noise_sd"]
 
 
 def kitagawa(step_variance: ArrayLike = 10.0, noise_sd: ArrayLike = 1.0) -> Model:
@@ -33,7 +34,7 @@ def kitagawa(step_variance: ArrayLike = 10.0, noise_sd: ArrayLike = 1.0) -> Mode
     """
     params = floats(step_variance=step_variance, noise_sd=noise_sd)
     require_positive(params, "step_variance noise_sd")
-    return Model(Gaussian(_kitagawa_start), Gaussian(_kitagawa_step), _SQUARE, params)
+    return Model(Gaussian(_kitagawa_start), Gaussian(_kitagawa_step), NormalNoise(_square), params)
 
 
 def _reactions(p: Params, x: Array) -> Array:
@@ -57,7 +58,8 @@ def _population_start(p: Params, x: None, t: Any) -> tuple[Array, float]:
     return jnp.full(2, 100.0), 5.0
 
 
-_BOTH_SPECIES = normal_noise(lambda p, x: (x, p["noise_sd"]))
+def _both_species(p: Params, x: Array) -> tuple[Array, Array]:
+    return x, p["noise_sd"]
 
 
 def lotka_volterra(
@@ -73,7 +75,7 @@ def lotka_volterra(
     params = floats(birth=birth, predation=predation, death=death, noise_sd=noise_sd)
     require_positive(params, " ".join(params))
     kernel = euler_maruyama(_population_drift, _population_diffusion, n_steps=5, noise_shape=3)
-    return Model(Gaussian(_population_start), kernel, _BOTH_SPECIES, params)
+    return Model(Gaussian(_population_start), kernel, NormalNoise(_both_species), params)
 
 
 def _lorenz_drift(p: Params, state: Array, s: Array) -> Array:
@@ -89,7 +91,8 @@ def _lorenz_start(p: Params, x: None, t: Any) -> tuple[Array, float]:
     return jnp.array([-6.0, -6.0, 24.0]), 1.0
 
 
-_FIRST_AND_THIRD = normal_noise(lambda p, x: (jnp.stack([x[0], x[2]]), p["noise_sd"]))
+def _first_and_third(p: Params, x: Array) -> tuple[Array, Array]:
+    return jnp.stack([x[0], x[2]]), p["noise_sd"]
 
 
 def lorenz63(
@@ -109,4 +112,4 @@ def lorenz63(
     kernel = euler_maruyama(
         _lorenz_drift, _lorenz_diffusion, n_steps=10, noise_shape=3, interval=0.1
     )
-    return Model(Gaussian(_lorenz_start), kernel, _FIRST_AND_THIRD, params)
+    return Model(Gaussian(_lorenz_start), kernel, NormalNoise(_first_and_third), params)

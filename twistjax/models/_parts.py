@@ -1,5 +1,6 @@
 """What the ready-made models share."""
 
+import abc
 import dataclasses
 import math
 from collections.abc import Callable
@@ -10,31 +11,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax import logpmf, random
 from twistjax._numerics import linalg as la
 from twistjax._numerics.bits import real
 
 Params = dict[str, Array]
 
 
-@dataclasses.dataclass(frozen=True)
-class Observed:
-    """A log-potential that can also draw an observation, for `simulate`."""
+class Observed(abc.ABC):
+    """A log-potential that can also draw an observation, for `simulate` and `forecast`.
 
-    log_density: Callable[[Params, Any, Array], Array]
-    draw: Callable[[Array, Params, Any], Array]
+    Each is a frozen dataclass of named functions, so that a model pickles and stays equal.
+    """
+
+    @abc.abstractmethod
+    def log_density(self, params: Params, x: Any, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def observe(self, key: Array, params: Params, x: Any, t: Any) -> Array: ...
 
     def __call__(self, params: Params, x: Any, y: Any, t: Any) -> Array:
         return self.log_density(params, x, jnp.asarray(y).astype(real()))
 
-    def observe(self, key: Array, params: Params, x: Any, t: Any) -> Array:
-        return self.draw(key, params, x)
 
-
-def normal_noise(moments: Callable[[Params, Any], tuple[Array, Array]]) -> Observed:
+@dataclasses.dataclass(frozen=True)
+class NormalNoise(Observed):
     """Independent normal errors with `moments(params, x)` = (mean, sd). NaN entries are skipped."""
 
-    def log_density(params: Params, x: Any, y: Array) -> Array:
-        mean, sd = moments(params, x)
+    moments: Callable[[Params, Any], tuple[Array, Array]]
+
+    def log_density(self, params: Params, x: Any, y: Array) -> Array:
+        mean, sd = self.moments(params, x)
         if y.size != mean.size:
             raise ValueError(f"Each observation must hold {mean.size} number(s), not {y.size}.")
         y = y.reshape(mean.shape)
@@ -43,15 +50,51 @@ def normal_noise(moments: Callable[[Params, Any], tuple[Array, Array]]) -> Obser
         terms = jnp.where(seen, -0.5 * (z * z + math.log(2 * math.pi)) - jnp.log(sd), 0)
         return la.total(terms.reshape(-1))
 
-    def draw(key: Array, params: Params, x: Any) -> Array:
-        mean, sd = moments(params, x)
+    def observe(self, key: Array, params: Params, x: Any, t: Any) -> Array:
+        mean, sd = self.moments(params, x)
         return mean + sd * jax.random.normal(key, mean.shape)
 
-    return Observed(log_density, draw)
+
+@dataclasses.dataclass(frozen=True)
+class PoissonCounts(Observed):
+    mean: Callable[[Params, Any], Array]
+
+    def log_density(self, params: Params, x: Any, y: Array) -> Array:
+        return logpmf.poisson(y, self.mean(params, x))
+
+    def observe(self, key: Array, params: Params, x: Any, t: Any) -> Array:
+        return random.poisson(key, self.mean(params, x))
 
 
 def floats(**values: Any) -> Params:
-    return {name: jnp.asarray(value).astype(real()) for name, value in values.items()}
+    return {name: jnp.asarray(value, real()) for name, value in values.items()}
+
+
+def overridden(published: dict[str, Any], changes: dict[str, Any]) -> Params:
+    if unknown := changes.keys() - published.keys():
+        raise TypeError(f"The model's parameters are {list(published)}, not {sorted(unknown)}.")
+    return floats(**published | changes)
+
+
+def census(years: Any, **columns: Any) -> list[np.ndarray]:
+    """A table of covariates, in double precision until its times are counted from the start."""
+    table = {name: np.asarray(a, float) for name, a in {"years": years, **columns}.items()}
+    for name, column in table.items():
+        if column.shape != (table["years"].size,) or column.size < 2:
+            raise ValueError(
+                f"`{name}` must list a number for each of two or more `years`, but has shape "
+                f"{column.shape}."
+            )
+        if not np.all(np.isfinite(column) & (column >= 0)):
+            raise ValueError(f"`{name}` must be finite and not negative. Drop rows with gaps.")
+    if np.any(np.diff(table["years"]) <= 0):
+        raise ValueError("`years` must increase.")
+    return list(table.values())
+
+
+def floored(log_density: Array) -> Array:
+    """The density plus 10⁻¹⁸, so that one wild observation cannot end a run."""
+    return jnp.logaddexp(log_density, math.log(1e-18))
 
 
 def require(params: Params, names: str, holds: Callable[[np.ndarray], Any], what: str) -> None:

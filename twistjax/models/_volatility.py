@@ -1,5 +1,6 @@
 """Stochastic volatility."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,11 +13,11 @@ from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.poisson_gamma import PoissonGamma
 from twistjax._model import Model
 from twistjax.models._parts import (
+    NormalNoise,
     Observed,
     Params,
     floats,
     non_negative,
-    normal_noise,
     require,
     require_positive,
 )
@@ -30,10 +31,13 @@ def _log_step(p: Params, x: Array, t: Any) -> tuple[Array, Array]:
     return p["mean"] + p["rho"] * (x - p["mean"]), p["sigma"]
 
 
-_LOG_RETURNS = Observed(
-    lambda p, x, y: -0.5 * (math.log(2 * math.pi) + x + y**2 * jnp.exp(-x)),
-    lambda key, p, x: jnp.exp(x / 2) * jax.random.normal(key),
-)
+@dataclasses.dataclass(frozen=True)
+class _LogReturns(Observed):
+    def log_density(self, params: Params, x: Array, y: Array) -> Array:
+        return -0.5 * (math.log(2 * math.pi) + x + y**2 * jnp.exp(-x))
+
+    def observe(self, key: Array, params: Params, x: Array, t: Any) -> Array:
+        return jnp.exp(x / 2) * jax.random.normal(key)
 
 
 def log_volatility(mean: ArrayLike = 1.4, rho: ArrayLike = 0.98, sigma: ArrayLike = 0.17) -> Model:
@@ -44,7 +48,7 @@ def log_volatility(mean: ArrayLike = 1.4, rho: ArrayLike = 0.98, sigma: ArrayLik
     params = floats(mean=mean, rho=rho, sigma=sigma)
     require(params, "rho", lambda v: abs(v) < 1, "between -1 and 1, for a stationary start")
     require_positive(params, "sigma", zero=True)
-    return Model(Gaussian(_log_start), Gaussian(_log_step), _LOG_RETURNS, params)
+    return Model(Gaussian(_log_start), Gaussian(_log_step), _LogReturns(), params)
 
 
 def _root_start(p: Params, x: None, t: Any) -> tuple[Array, float, Array]:
@@ -58,7 +62,8 @@ def _root_step(p: Params, x: Array, t: Any) -> tuple[Array, Array, Array]:
     return shape, c * jnp.exp(-p["phi2"]) * x, c
 
 
-_ROOT_RETURNS = normal_noise(lambda p, x: (jnp.zeros_like(x), p["sigma"] * jnp.sqrt(x)))
+def _root_returns(p: Params, x: Array) -> tuple[Array, Array]:
+    return jnp.zeros_like(x), p["sigma"] * jnp.sqrt(x)
 
 
 def square_root_volatility(
@@ -72,4 +77,6 @@ def square_root_volatility(
     """
     params = floats(phi1=phi1, phi2=phi2, phi3=phi3, sigma=sigma)
     require_positive(params, "phi1 phi2 phi3 sigma")
-    return Model(PoissonGamma(_root_start), PoissonGamma(_root_step), _ROOT_RETURNS, params)
+    return Model(
+        PoissonGamma(_root_start), PoissonGamma(_root_step), NormalNoise(_root_returns), params
+    )
