@@ -73,3 +73,32 @@ def test_states_that_do_not_suit():
         run(NEW, jax.tree.map(lambda a: jnp.stack([a, a]), first.state))
     with pytest.raises(ValueError, match="holds particles of"):
         run(NEW, first.state, tj.models.sir())
+
+
+def test_a_forecast_against_kalman():
+    model = tj.models.linear_gaussian(initial_mean=0.0, transition_matrix=0.8, observation_sd=2.0)
+    mean, variance = 0.0, 1.0
+    for y in OLD:
+        gain = variance / (variance + 4)
+        mean, variance = 0.8 * (mean + gain * (y - mean)), 0.64 * variance * (1 - gain) + 1
+    decay = 0.8 ** np.arange(3)
+    mean, variance = mean * decay, variance * decay**2 + (1 - decay**2) / 0.36
+
+    def moments(key):
+        ahead = tj.forecast(key, model, run(OLD, None, model, key, 2000).state, 3, n_paths=300)
+        x, y = ahead.paths - mean, ahead.observations - mean
+        return jnp.stack([x.mean(0), (x**2).mean(0), (y**2).mean(0)])
+
+    assert_mean(over_keys(moments, 200), np.array([0 * mean, variance, variance + 4]), 0.05)
+
+
+def test_a_forecast_goes_on_in_time_and_reports_failures():
+    def ahead(model):
+        return tj.forecast(KEY, model, run(OLD, model=model).state, 4, n_paths=5)
+
+    fine = ahead(walk()).check()
+    assert fine.t.tolist() == [10, 11, 12, 13] and fine.observations is None
+    with pytest.raises(tj.FilterError, match="INVALID at time 12"):
+        ahead(walk(broken=12)).check()
+    lost = ahead(walk(when=3, instead=-np.inf))
+    assert lost.status == tj.Status.IMPOSSIBLE and np.isnan(lost.paths).all()

@@ -46,3 +46,18 @@ def test_sweeps():
     assert shows(tj.plot.sweep(result, {"c": np.arange(6)}), values)
     assert tj.plot.sweep(result, points).get_ylabel() == "b"
     assert "6 OK" in repr(result)
+
+
+def test_plots_for_modellers():
+    run = tj.particle_filter(KEY, walk(), YS, n_particles=64)
+    ahead = tj.forecast(KEY, walk(), run.state, 5, n_paths=9)
+    ax = tj.plot.forecast(ahead, YS)
+    assert shows(ax, np.median(ahead.paths, 0)) and shows(ax, YS) and len(ax.collections) == 3
+    assert list(ax.lines[1].get_xdata()) == [20, 21, 22, 23, 24]
+    with pytest.raises(ValueError, match="20 observations and then the 5 steps"):
+        tj.plot.forecast(ahead, YS, times=np.arange(20))
+    ax = tj.plot.simulations({"y": ahead.paths}, YS[:5], select=lambda x: x["y"])
+    assert shows(ax, ahead.paths[8]) and shows(ax, YS[:5])
+    assert shows(tj.plot.log_increments(run), run.log_increments)
+    failed = tj.particle_filter(KEY, walk(broken=7), YS, n_particles=64)
+    assert tj.plot.log_increments(failed).lines[1].get_xdata()[0] == 7

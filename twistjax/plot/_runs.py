@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from twistjax import _checks
 from twistjax._filter.result import FilterResult
+from twistjax._inference.forecast import Forecast
 from twistjax._inference.learn import LearningInfo
 from twistjax._inference.smooth import Smoothed
 from twistjax.plot._axes import axes, expect, time_axis
@@ -17,6 +19,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Z90 = 1.6449
+
+
+def _picker(select: Callable[[Any], Any] | None) -> Callable[[Any], Any]:
+    def one(x: Any) -> Any:
+        leaves = jax.tree.leaves(select(x) if select else x)
+        if len(leaves) != 1 or leaves[0].size != 1:
+            raise ValueError("Pass `select` to pick one number, such as select=lambda x: x[0].")
+        return leaves[0].reshape(())
+
+    return one
+
+
+def _data(ax: Axes, times: np.ndarray, observations: Any) -> None:
+    ax.plot(times, np.asarray(observations), ".", color="0.35", markersize=4, label="data")
 
 
 def state(
@@ -38,13 +54,7 @@ def state(
         ax: The axes to draw on.
     """
     expect(result, FilterResult | Smoothed, "particle_filter or smooth")
-
-    def one(x: Any) -> Any:
-        leaves = jax.tree.leaves(select(x) if select else x)
-        if len(leaves) != 1 or leaves[0].size != 1:
-            raise ValueError("Pass `select` to pick one number, such as select=lambda x: x[0].")
-        return leaves[0].reshape(())
-
+    one = _picker(select)
     if isinstance(result, Smoothed):
         paths = np.asarray(jax.vmap(jax.vmap(one))(result.paths))
         label, mean, band = "smoothed", paths.mean(0), np.quantile(paths, [0.05, 0.95], axis=0)
@@ -53,7 +63,7 @@ def state(
         label, band = "filtered", mean + np.outer([-_Z90, _Z90], np.sqrt(variance))
     ax, times = axes(ax, "time", "state"), time_axis(times, len(mean))
     if observations is not None:
-        ax.plot(times, np.asarray(observations), ".", color="0.35", markersize=4, label="data")
+        _data(ax, times, observations)
     (line,) = ax.plot(times, mean, label=f"{label} mean, 90% band")
     ax.fill_between(times, band[0], band[1], color=line.get_color(), alpha=0.25, linewidth=0)
     ax.legend()
@@ -102,13 +112,88 @@ def learning(info: LearningInfo, *, times: Any = None, ax: Axes | None = None) -
     return ax
 
 
-def forecast() -> None:
-    raise NotImplementedError
+def forecast(
+    result: Forecast,
+    observations: Any = None,
+    *,
+    select: Callable[[Any], Any] | None = None,
+    of: str | None = None,
+    times: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A fan chart: the forecast's median, and its 50%, 80% and 95% bands.
+
+    Args:
+        result: From `forecast`.
+        observations: The data before the forecast, one number for each time, to draw as points.
+        select: `select(x)` picks one number from an observation, or from a state.
+        of: "observations" or "paths". By default, the first if the forecast has them.
+        times: The values on the horizontal axis: those of the data, then those of the forecast.
+        ax: The axes to draw on.
+    """
+    expect(result, Forecast, "forecast")
+    options = ("paths",) if result.observations is None else ("observations", "paths")
+    of = _checks.choice("of", of or options[0], options)
+    draws = np.asarray(jax.vmap(jax.vmap(_picker(select)))(getattr(result.check(), of)), float)
+    n_past, n_steps = 0 if observations is None else len(observations), draws.shape[1]
+    times = int(result.t[0]) + np.arange(-n_past, n_steps) if times is None else np.asarray(times)
+    if len(times) != n_past + n_steps:
+        raise ValueError(
+            f"`times` must cover the {n_past} observations and then the {n_steps} steps, but has "
+            f"{len(times)} entries."
+        )
+    ax = axes(ax, "time", "state" if of == "paths" else "observation")
+    if observations is not None:
+        _data(ax, times[:n_past], observations)
+    (line,) = ax.plot(times[n_past:], np.median(draws, 0), label="median; 50%, 80% and 95% bands")
+    for tail in (0.25, 0.1, 0.025):
+        band = np.quantile(draws, [tail, 1 - tail], axis=0)
+        ax.fill_between(times[n_past:], *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.legend()
+    return ax
 
 
-def simulations() -> None:
-    raise NotImplementedError
+def simulations(
+    simulated: Any,
+    observations: Any = None,
+    *,
+    select: Callable[[Any], Any] | None = None,
+    times: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Series drawn from a model, over the data, to see whether the two look alike.
+
+    Args:
+        simulated: Observations or states with leading axes (series, time), as `jax.vmap` of
+            `tj.models.simulate` over keys gives them.
+        observations: One number for each time, to draw as points.
+        select: `select(x)` picks one number from each simulated item.
+        times: The values on the horizontal axis.
+        ax: The axes to draw on.
+    """
+    if any(np.ndim(a) < 2 for a in jax.tree.leaves(simulated)):
+        raise ValueError("`simulated` needs leading axes (series, time). For one, pass y[None].")
+    series = np.asarray(jax.vmap(jax.vmap(_picker(select)))(simulated))
+    ax, times = axes(ax, "time", "observation"), time_axis(times, series.shape[1])
+    ax.plot(times, series.T, color="C0", alpha=0.4, linewidth=0.8)[0].set_label("simulations")
+    if observations is not None:
+        _data(ax, times, observations)
+    ax.legend()
+    return ax
 
 
-def log_increments() -> None:
-    raise NotImplementedError
+def log_increments(result: FilterResult, *, times: Any = None, ax: Axes | None = None) -> Axes:
+    """Each time's log-likelihood given the times before. Dips show where the model fails.
+
+    A sharp twist makes each term noisier, though it makes their sum precise.
+    """
+    expect(result, FilterResult, "particle_filter")
+    values = np.asarray(result.log_increments)
+    if times is None:
+        times = int(result.state.t) + np.arange(-len(values), 0)
+    ax, times = axes(ax, "time", "log-likelihood of each time"), np.asarray(times)
+    ax.plot(times, values, ".-", linewidth=0.8, markersize=4)
+    if not np.isfinite(values).all():
+        ax.axvline(times[np.argmin(np.isfinite(values))], color="C3", label="the run failed")
+        ax.legend()
+    return ax
