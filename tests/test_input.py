@@ -96,7 +96,7 @@ MISTAKES = {
     "`n_iterations`": lambda: tj.estimate(KEY, walk(), YS, n_iterations=0),
     "`method` must be": lambda: tj.estimate(KEY, walk(), YS, method=tj.Tilt),
     "Rejection.*Lookahead|Lookahead.*Rejection": lambda: tj.estimate(
-        KEY, walk().replace(transition=simulator), YS, method=tj.Tilt()
+        KEY, walk().replace(transition=simulator), YS, method=tj.Partial()
     ),
     "`n_inner`": lambda: tj.Rejection(n_inner=0),
     "`min_acceptance`": lambda: tj.Rejection(min_acceptance=(0.1, 0)),
@@ -131,8 +131,13 @@ def test_a_twist_must_suit():
         run(None, YS[:5], twist=twist)
     with pytest.raises(ValueError, match="learnt for a state"):
         run(tj.models.linear_gaussian(initial_mean=[0, 0]), np.zeros((20, 2)), twist=twist)
+    partial = jax.eval_shape(
+        lambda: tj.learn_twist(KEY, walk(), YS, n_particles=32, method=tj.Partial())[0]
+    )
     with pytest.raises(TypeError, match="cannot twist a Simulator"):
-        run(walk().replace(transition=simulator), twist=twist)
+        jax.eval_shape(
+            lambda twist: run(walk().replace(transition=simulator), twist=twist), partial
+        )
     with pytest.raises(ValueError, match="not both"):
         tj.estimate(KEY, walk(), YS, twist=twist, method=tj.Tilt())
 

@@ -25,6 +25,8 @@ def index_of(data: Any) -> Any:
 
 def _times(index: Any) -> np.ndarray | None:
     """The labels as dates or numbers, or None if they are neither."""
+    if getattr(index, "tz", None):
+        index = index.tz_convert(None)
     labels = np.asarray((index.to_timestamp() if hasattr(index, "to_timestamp") else index).values)
     if labels.dtype.kind in "iufmM":
         return labels

@@ -17,12 +17,14 @@ from twistjax._filter.twist import Twist
 from twistjax._inference.estimate import Estimator
 from twistjax._inference.learn import check_arguments
 from twistjax._inference.progress import chunks
-from twistjax._inspection import prepared
+from twistjax._inspection import check_against
 from twistjax._learning.method import Method
 from twistjax._model import Model, as_array
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
+from twistjax._observations import as_series
 from twistjax._status import Checked
+from twistjax._tracing.examination import on_host
 
 _AXIS = "points"
 _SPLIT = PartitionSpec(None, _AXIS)
@@ -87,6 +89,13 @@ def _overlay(base: PyTree, row: PyTree) -> PyTree:
     if not isinstance(base, dict):
         return row
     return {key: _overlay(value, row[key]) if key in row else value for key, value in base.items()}
+
+
+def _at_point(model: Model, params: PyTree, i: int) -> Model:
+    """The model at one point, whose values stay known under `jit` if they were."""
+    row = jax.tree.map(lambda a: a[i] if (known := on_host(a)) is None else known[i], params)
+    leaves = jax.tree.leaves(_overlay(model.params, row))
+    return jax.tree.unflatten(jax.tree.structure(model), leaves)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -229,7 +238,10 @@ def sweep(
         _checks.count("batch_size", batch_size),
         mesh and Mesh(mesh.devices.reshape(-1), (_AXIS,)),
     )
-    shared = bits.key_words(key), model, prepared(model, observations, missing), twist
+    series = as_series(observations, missing)
+    for end in (0, -1):  # a grid has its extremes there
+        check_against(_at_point(model, params, end), series)
+    shared = bits.key_words(key), model, series, twist
     if control.is_traced((shared, params)):
         return blocks.in_graph(shared, params, *lengths)
     return blocks.on_host(shared, params, lengths.pop(), progress and jax.process_index() == 0)

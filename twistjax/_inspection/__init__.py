@@ -1,14 +1,20 @@
 """Checks of a model against its data. They run on the host, and add nothing to compiled code."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from twistjax import _checks
-from twistjax._inspection.traces import traces_of
+from twistjax._inspection.precision import check_precision
+from twistjax._inspection.randomness import warn_of_host_draws
+from twistjax._inspection.reads import check_reads
+from twistjax._inspection.traces import Inputs, Traces, traces_of
 from twistjax._model import Model
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series, as_series
+from twistjax._tracing.examination import on_host
 
 _FEW_TIMES = 3
 _WIDE = 5  # numbers in one observation, for each time
@@ -20,15 +26,36 @@ def prepared(model: Model, observations: Any, missing: Any = None, *, start: Any
     Call it outside the library's own `jit`, where values are still known. Any may be traced.
     """
     series = as_series(observations, missing)
-    traces = traces_of(model, series)
-    if not isinstance(start, jax.core.Tracer) and start == 0:
-        _check_time_is_first(series, traces.like)
+    check_against(model, series, start)
     return series
+
+
+def check_against(model: Model, series: Series, start: Any = 0) -> None:
+    traces, inputs = traces_of(model, series), Inputs(model, series, start, series.length)
+    if inputs.start == 0:
+        _check_time_is_first(series, traces.like)
+    _check(traces, inputs, lambda: _known_absent(series))
 
 
 def check_moves(model: Model, start: Any, length: int) -> None:
     """Check the kernels alone, for the `length` times from `start` on. Time 0 is `initial`'s."""
-    traces_of(model, None)
+    inputs = Inputs(model, None, start, length)
+    _check(traces_of(model, None), inputs, lambda: np.zeros(length, bool))
+
+
+def _check(traces: Traces, inputs: Inputs, is_absent: Callable[[], np.ndarray]) -> None:
+    if traces.draws_on_host:
+        warn_of_host_draws()
+    check_reads(traces, inputs, is_absent)
+    check_precision(traces, inputs, is_absent)
+
+
+def _known_absent(series: Series) -> np.ndarray:
+    """As `absent`, but on the host. A traced time counts as observed."""
+    missing, empty = on_host(series.missing), np.ones(series.length, bool)
+    for a in map(on_host, jax.tree.leaves(series.values)):
+        empty &= a is not None and np.isnan(a).reshape(series.length, -1).all(1)
+    return empty if missing is None else empty | missing
 
 
 def _check_time_is_first(series: Series, like: PyTree) -> None:

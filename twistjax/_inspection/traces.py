@@ -1,15 +1,169 @@
-"""A model's functions, traced once for each set of shapes."""
+"""A model's functions, traced once for each set of shapes, and the values to run them on."""
 
-from typing import NamedTuple
+import copy
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
+from twistjax._inspection.randomness import HostDraws
+from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.gaussian import Gaussian
+from twistjax._kernels.noise_driven import NoiseDriven
+from twistjax._kernels.poisson_gamma import PoissonGamma
+from twistjax._kernels.simulator import Simulator
 from twistjax._model import Model, state_like
+from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
+from twistjax._tracing.constants import captures_tracers
+from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_host, shared
+from twistjax._tracing.program import Program, trace
+
+_KEPT = 64  # sets of traces
 
 
-class Traces(NamedTuple):
+class Inputs:
+    """What one call supplies, by name. A value is fetched from its device only if it is needed."""
+
+    def __init__(self, model: Model, series: Series | None, start: Any, length: int):
+        self.params, self.observed = model.params, series and series.values
+        self.start = None if isinstance(start, jax.core.Tracer) else int(start)
+        self.length = length
+
+    def at_the_start(self) -> "Inputs":
+        inputs = copy.copy(self)
+        inputs.start = 0
+        return inputs
+
+    def _leaves(self, name: str) -> list[Any]:
+        return jax.tree.leaves(self.params if name == "params" else self.observed)
+
+    def times(self, function: str) -> np.ndarray | None:
+        """Those at which the filter calls one of the model's functions, unless they are traced."""
+        if self.start is None:
+            return np.zeros(0, np.int32) if function == "initial" else None
+        times = np.arange(self.start, self.start + self.length, dtype=np.int32)
+        return (
+            times if function == "log_potential" else times[(times > 0) ^ (function == "initial")]
+        )
+
+    def fetch(self, source: Any) -> np.ndarray | None:
+        if source == TIME:
+            return np.array([-1 if self.start is None else self.start, self.length])
+        return on_host(self._leaves(source[0])[source[1]]) if isinstance(source, tuple) else None
+
+    def name(self, source: Any) -> str:
+        tree = self.params if source[0] == "params" else self.observed
+        path = jax.tree.leaves_with_path(tree)[source[1]][0]
+        return f"`{source[0]}{jax.tree_util.keystr(path)}`"
+
+    def values(self, function: str) -> list[Value]:
+        """The arguments that come before the state."""
+        values = [shared(a, ("params", i)) for i, a in enumerate(self._leaves("params"))]
+        values.append(Value(self.times(function), None, frozenset([TIME])))
+        if function == "log_potential":
+            for i, a in enumerate(self._leaves("observations")):
+                values.append(Value(on_host(a), None, frozenset([("observations", i), TIME])))
+        return values
+
+
+class _Verdict(NamedTuple):
+    evidence: dict[Hashable, Any]
+    findings: Any
+
+
+@dataclasses.dataclass(eq=False)
+class Traces:
+    """A program takes `params`, `t`, the observation, the state and the noise, if it has them."""
+
     like: PyTree
+    programs: dict[str, Program]
+    draws_on_host: bool
+    _verdicts: dict[Any, _Verdict] = dataclasses.field(default_factory=dict)
+
+    def run(
+        self,
+        examination: Examination,
+        function: str,
+        inputs: Inputs,
+        state: list[Value] | None = None,
+    ) -> list[Value]:
+        """Given no `state`, it and the noise are unknown. Given one, normal noise is 0."""
+        program, unknown = self.programs[function], Value(sources=frozenset([STATE]))
+        values = inputs.values(function) + (state or [])
+        for var in program.inputs[len(values) :]:
+            is_noise = state is not None and var.aval.dtype == bits.real()
+            values.append(shared(np.zeros(var.aval.shape, bits.real())) if is_noise else unknown)
+        return examination.run(program, values)
+
+    def remembered(
+        self,
+        examine: Callable[["Traces", Inputs], tuple[Any, set[Hashable]]],
+        inputs: Inputs,
+        digest: Callable[[np.ndarray], Any],
+    ) -> Any:
+        """The findings of `examine`, which runs again only if a value that it consulted changes."""
+
+        def evidence(sources: Any) -> dict[Hashable, Any]:
+            found = {s: None if (a := inputs.fetch(s)) is None else digest(a) for s in sources}
+            return found | {"begins": (inputs.start == 0, inputs.length == 1)}
+
+        verdict = self._verdicts.get(examine)
+        if verdict is None or evidence(verdict.evidence) != verdict.evidence:
+            findings, consulted = examine(self, inputs)
+            verdict = self._verdicts[examine] = _Verdict(evidence(consulted), findings)
+        return verdict.findings
+
+
+def _of_one_particle(kernel: Kernel) -> tuple[Callable[..., Any], Any]:
+    """A function of `(params, t, x, noise)`, and its noise. Its last leaves are a state."""
+    if isinstance(kernel, Gaussian):
+        return lambda p, t, x, _: kernel.moments_of_one(Site(p, t, None), x)[::-1], None
+    if isinstance(kernel, PoissonGamma):
+        return lambda p, t, x, _: _mean(*kernel.f(p, x, t)), None
+    if isinstance(kernel, NoiseDriven):
+        noise = jax.ShapeDtypeStruct(kernel.noise_shape, bits.real())
+        return lambda p, t, x, noise: kernel.f(p, x, noise, t), noise
+    f = kernel.f if isinstance(kernel, Simulator) else kernel
+    return lambda p, t, x, key: f(key, p, x, t), jax.eval_shape(jax.random.key, 0)
+
+
+def _mean(shape: Any, poisson_rate: Any, rate: Any) -> Any:
+    return (shape + poisson_rate) / rate
+
+
+def _traced(model: Model, series: Series | None) -> Traces:
+    def program(name: str, f: Callable[..., Any], *args: Any) -> Program:
+        t = jax.ShapeDtypeStruct((), np.int32)
+        return watch.steady(name, lambda: trace(f, model.params, t, *args)[0])
+
+    watch = HostDraws(model)
+    like, programs = state_like(model, series), {}
+    for name, x in (("initial", None), ("transition", like)):
+        f, noise = _of_one_particle(getattr(model, name))
+        programs[name] = program(name, f, x, noise)
+    if series is not None:
+        y = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), series.values)
+        programs["log_potential"] = program(
+            "log_potential", lambda p, t, y, x: model.log_potential(p, x, y, t), y, like
+        )
+    return Traces(like, programs, watch.drew)
+
+
+_traces: dict[Any, Traces] = {}
 
 
 def traces_of(model: Model, series: Series | None) -> Traces:
-    return Traces(state_like(model, series))
+    leaves, structure = jax.tree.flatten((model, series and series.values))
+    key = structure, bits.real(), *((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    traces = _traces.get(key)
+    if traces is None:
+        traces = _traced(model, series)
+        if not any(map(captures_tracers, traces.programs.values())):
+            _traces[key] = traces
+            for old in list(_traces)[:-_KEPT]:
+                _traces.pop(old, None)
+    return traces

@@ -34,7 +34,7 @@ class Gaussian(Splittable):
     def __post_init__(self) -> None:
         _checks.function("f", self.f, "f(params, x, t)")
 
-    def _one(self, site: Site, x: PyTree) -> tuple[Array, Array]:
+    def moments_of_one(self, site: Site, x: PyTree) -> tuple[Array, Array]:
         """One particle's mean, in the state's shape, and its scale as a diagonal or a matrix."""
         answer = self.f(site.params, x, site.t)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
@@ -53,18 +53,18 @@ class Gaussian(Splittable):
         return mean.astype(dtype), scale.astype(dtype)
 
     def _shapes(self, site: Site) -> Any:
-        return jax.eval_shape(lambda x: self._one(site, x), site.before)
+        return jax.eval_shape(lambda x: self.moments_of_one(site, x), site.before)
 
     def _moments(self, site: Site, x: PyTree) -> tuple[Array, Array]:
         """Means and scales in the layout of `linalg`. A scale that ignores the state is shared."""
         if x is None:
-            mean, scale = (a[..., None] for a in self._one(site, None))
+            mean, scale = (a[..., None] for a in self.moments_of_one(site, None))
         else:
             try:
-                mean, scale = jax.vmap(lambda x: self._one(site, x), -1, (-1, None))(x)
+                mean, scale = jax.vmap(lambda x: self.moments_of_one(site, x), -1, (-1, None))(x)
                 scale = scale[..., None]
             except ValueError:  # vmap found that the scale differs between particles
-                mean, scale = particles.over(lambda x: self._one(site, x), x)
+                mean, scale = particles.over(lambda x: self.moments_of_one(site, x), x)
         return particles.flatten(mean), scale.astype(bits.real())
 
     def _as_state(self, site: Site, z: Array) -> Array:
