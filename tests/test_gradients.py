@@ -135,9 +135,82 @@ def test_optax_finds_the_niles_maximum():
     assert exact_nile(*np.asarray(logs, float)) > -best.fun - 0.05
 
 
-@pytest.mark.parametrize("model", [tj.models.sir(), tj.models.square_root_volatility()])
-def test_other_kernels_refuse(model):
+def test_other_kernels_refuse():
     with pytest.raises(TypeError, match="Cannot differentiate"):
         jax.grad(lambda m: tj.particle_filter(KEY, m, [1.0, 2.0], n_particles=8).log_likelihood)(
-            model
+            tj.models.square_root_volatility()
         )
+
+
+def test_a_singular_scale_that_rounding_hides():
+    scale = np.array([[-1, 0, 1], [1, -1, 0], [0, 1, -1]]) * [5, 0.3, 0.2]
+    ys = np.array([1.0, 3, 2, 5, 4, 6, 8, 7, 9, 12])
+
+    def build(drift):
+        return tj.Model(
+            tj.Gaussian(lambda p, x, t: (jnp.zeros(3), 0.0)),
+            tj.Gaussian(lambda p, x, t: (x.at[1].add(p), scale)),
+            lambda p, x, y, t: norm.logpdf(y, x[1], 3),
+            drift,
+        )
+
+    def truth(drift):
+        return exact.kalman(ys - drift * np.arange(10), 0, 0, 1, scale[1] @ scale[1], 9)[0]
+
+    assert_score(build, [0.0], ys, truth, 0.02, tj.Bootstrap(), n=1024)
+
+
+@pytest.mark.parametrize(
+    "second",
+    [jax.hessian, lambda f: jax.grad(jax.jit(jax.grad(f))), lambda f: jax.jacfwd(jax.jacfwd(f))],
+)
+def test_second_derivatives_refuse(second):
+    def by_closure(noise):
+        model = walk().replace(log_potential=lambda p, x, y, t: norm.logpdf(y, x, noise))
+        return tj.particle_filter(KEY, model, GAPPED, n_particles=64).log_likelihood
+
+    for f in (by_params, by_closure):
+        with pytest.raises(TypeError, match="second derivatives"):
+            jax.eval_shape(second(f), 0.5)
+
+
+def test_a_partly_missing_observation():
+    ys = np.abs(np.round(np.stack([GAPPED, YS[::-1]], 1)))
+    ys[[0, 7], 1] = np.nan
+
+    def terms(p, x, y):
+        count = jax.scipy.stats.poisson.logpmf(y, jnp.exp(x * p["noise"]))
+        return count + jax.scipy.stats.t.logpdf(y, 4, x, p["noise"])
+
+    def by_nansum(p, x, y, t):
+        return jnp.nansum(terms(p, x, y))
+
+    def safely(p, x, y, t):
+        return jnp.where(jnp.isnan(y), 0, terms(p, x, jnp.nan_to_num(y))).sum()
+
+    def gradient(log_potential):
+        def f(theta):
+            model = walk(noise=theta[0], step=theta[1]).replace(log_potential=log_potential)
+            return tj.particle_filter(KEY, model, ys, n_particles=64).log_likelihood
+
+        return jax.jit(jax.grad(f))(jnp.array([0.5, 1.0]))
+
+    np.testing.assert_allclose(gradient(by_nansum), gradient(safely), rtol=1e-3, equal_nan=False)
+
+
+def test_branches_under_vmap():
+    def step(p, x, t):
+        return x, jax.lax.cond(p["noise"] > 0, lambda: p["noise"], lambda: 1.0)
+
+    def log_potential(p, x, y, t):
+        return jax.lax.cond(y > 0, lambda: norm.logpdf(jnp.log(y), x, p["noise"]), lambda: -x * x)
+
+    def f(noise, ys):
+        model = walk(noise=noise).replace(transition=tj.Gaussian(step), log_potential=log_potential)
+        return tj.particle_filter(KEY, model, ys, n_particles=64).log_likelihood
+
+    noises, panel = jnp.array([0.5, 0.7]), np.stack([GAPPED, -GAPPED])
+    together = jax.jit(jax.grad(lambda noises: jax.vmap(f)(noises, panel).sum()))(noises)
+    forwards = jax.jit(jax.vmap(jax.jacfwd(f)))(noises, panel)
+    np.testing.assert_allclose(together, forwards, rtol=1e-3, equal_nan=False)
+    assert jax.eval_shape(jax.vmap(jax.grad(f)), noises, panel).shape == (2,)

@@ -8,6 +8,7 @@ and it lets nothing pass through the twist, the proposal or a rejection loop.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,11 +19,13 @@ from jax import Array, lax
 from twistjax._filter.scan import Run, Settings, moments, run_filter
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Sampler
+from twistjax._inspection.traces import traces_of
 from twistjax._kernels.base import Kernel, Site
 from twistjax._model import Model, captured_tracers, log_potentials
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series, absent
+from twistjax._tracing.shielding import shielded
 
 
 @jax.custom_jvp
@@ -36,11 +39,60 @@ def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     return primals[0], particles.cast(tangents[1], primals[0])
 
 
-def _zero_if(condition: Array, f: Callable[[], Array]) -> Array:
-    """`f()`, or zero with a derivative of zero even if `f` gives NaN.
+@jax.custom_jvp
+def _refusing(inputs: PyTree) -> Array:
+    """1, but an error to differentiate."""
+    return jnp.ones(())
 
-    JAX cannot transpose a `lax.cond` that was batched after it was differentiated, as here.
+
+@_refusing.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "Cannot take second derivatives of a particle filter: they would not estimate the Hessian. "
+        "For standard errors use tj.maximize, or fit a quadratic to log-likelihoods from tj.sweep."
+    )
+
+
+@jax.custom_jvp
+def _first_order(value: PyTree, inputs: PyTree) -> PyTree:
+    """`value`, whose derivative refuses to be differentiated with respect to `inputs`."""
+    return value
+
+
+@_first_order.defjvp
+def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    one = _refusing(primals[1])
+
+    def tied(tangent: Array) -> Array:
+        is_float = jnp.issubdtype(tangent.dtype, jnp.floating)
+        return tangent * one.astype(tangent.dtype) if is_float else tangent
+
+    return primals[0], jax.tree.map(tied, tangents[0])
+
+
+def _skipping_gaps(model: Model, series: Series) -> Model:
+    """With a potential whose derivative ignores the entries of an observation that it ignores."""
+    if sum(math.prod(a.shape[1:]) for a in jax.tree.leaves(series.values)) < 2:
+        return model
+    f = model.log_potential
+    return model.replace(log_potential=lambda p, x, y, t: shielded(lambda y: f(p, x, y, t), y))
+
+
+def _branches(model: Model, series: Series) -> bool:
+    programs = traces_of(model, series).programs.values()
+    return any(node.form == "cond" for program in programs for node in program.walk())
+
+
+def _batched(f: Callable[..., Any]) -> Callable[..., Any]:
+    """`f` under a `vmap` of one, which turns each `lax.cond` into a selection.
+
+    JAX cannot transpose a `cond` that was batched after it was differentiated, as it would be here.
     """
+    return lambda *args: control.row(jax.vmap(f)(*control.repeat(args, 1)), 0)
+
+
+def _zero_if(condition: Array, f: Callable[[], Array]) -> Array:
+    """`f()`, or zero with a derivative of zero even if `f` gives NaN. See `_batched`."""
     explicit, inputs = jax.closure_convert(f)
     inputs = control.select(condition, lax.stop_gradient(inputs), inputs)
     return jnp.where(condition, 0, explicit(*inputs))
@@ -48,8 +100,13 @@ def _zero_if(condition: Array, f: Callable[[], Array]) -> Array:
 
 def _replay(model: Model, series: Series, like: PyTree, run: Run, state: FilterState | None) -> Run:
     """The same run, with derivatives on its increments and moments."""
+    guarded = _skipping_gaps(model, series)
+    wrap = _batched if _branches(model, series) else lambda f: f
 
     def advance(kernel: Kernel, carry: Any, inputs: Any) -> tuple[Any, Any]:
+        return wrap(functools.partial(one_time, kernel))(guarded, carry, inputs)
+
+    def one_time(kernel: Kernel, model: Model, carry: Any, inputs: Any) -> tuple[Any, Any]:
         t, y, missing, cloud, noise = inputs
         weights = jnp.exp(cloud.log_weights)
         # A dead particle may have a NaN derivative, so it follows the best one's path instead.
@@ -77,11 +134,11 @@ def _replay(model: Model, series: Series, like: PyTree, run: Run, state: FilterS
         carry,
         (*control.row(inputs, slice(1, None)), run.noise[1]),
     )
-    increment, mean, variance = _with_derivative(
-        (records.log_increment, records.mean, records.variance), control.prepend(first, later)
-    )
+    values = records.log_increment, records.mean, records.variance, run.particles, run.log_weights
+    values = _with_derivative(values, (*control.prepend(first, later), x, score))
+    sources = model, series, state, captured_tracers(model, series)
+    increment, mean, variance, x, log_weights = _first_order(values, sources)
     records = records._replace(log_increment=increment, mean=mean, variance=variance)
-    x, log_weights = _with_derivative((run.particles, run.log_weights), (x, score))
     return Run(records, x, log_weights, run.noise)
 
 
