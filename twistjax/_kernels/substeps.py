@@ -36,12 +36,14 @@ class Substeps:
         start, length = self.clock(params, t)
         dt = length / self.n_steps
 
-        def advance(x: PyTree, i: Array) -> tuple[PyTree, None]:
-            s = start + i.astype(real()) * dt
-            return _alike(x, self.step(jax.random.fold_in(key, i), params, x, s, dt)), None
+        # Each key is made a turn early. Fused with its use, it stops XLA vectorising the step.
+        def advance(carry: tuple[PyTree, Array], i: Array) -> tuple[Any, None]:
+            x, own = carry
+            moved = self.step(own, params, x, start + i.astype(real()) * dt, dt)
+            return (_alike(x, moved), jax.random.fold_in(key, i + 1)), None
 
-        steps = jnp.arange(self.n_steps, dtype=np.int32)
-        return lax.scan(advance, _zeroed(x, self.reset), steps)[0]
+        first = _zeroed(x, self.reset), jax.random.fold_in(key, 0)
+        return lax.scan(advance, first, jnp.arange(self.n_steps, dtype=np.int32))[0][0]
 
     def after(self, initial: Simulate) -> Simulate:
         """The law of the first observed state, if it comes one move after a draw from `initial`."""
