@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from twistjax import _notes
 from twistjax._numerics.bits import real
 from twistjax._numerics.particles import PyTree
 
@@ -47,6 +48,8 @@ def interpolate(s: ArrayLike, times: ArrayLike, values: PyTree) -> PyTree:
             f"`interpolate` was asked for time {np.asarray(at)[~np.asarray(inside)][0]:g}, but "
             f"`times` run from {first:g} to {last:g}. Extend the covariate."
         )
+    _notes.note("`interpolate` got `times` from {} that do not increase", knots[0], increasing)
+    _notes.note("`interpolate` was asked for time {}, outside its `times`", at, inside)
     method = "compare_all" if len(knots) <= _SHORT else "scan"
     i = jnp.clip(jnp.searchsorted(knots, at, side="right", method=method), 1, len(knots) - 1)
     share = jnp.clip((at - knots[i - 1]) / (knots[i] - knots[i - 1]), 0, 1)

@@ -1,7 +1,9 @@
 """How a run ended, and what every result shares."""
 
+import contextlib
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -83,8 +85,21 @@ class Checked(Summarised):
     status: Array
     failed_at: Array
 
+    def _with_post_mortem(self, blame: Callable[[int], str | None]) -> Self:
+        """Let `check` call `blame(failed_at)`. It is no part of the PyTree, and is not pickled."""
+        if not isinstance(self.status, jax.core.Tracer):
+            vars(self)["_blame"] = blame
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_blame"}
+
     def check(self) -> Self:
-        """Return the result, or raise `FilterError` with the time and likely cause of a failure."""
+        """Return the result, or raise `FilterError` with the time and cause of a failure.
+
+        To name what made a run INVALID, this repeats the run. That needs the result as it came
+        from a call outside `jit` and `vmap`; for any other, it lists the likely causes.
+        """
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("`check()` runs on the host. Return the result from jit first.")
         status = np.asarray(self.status)
@@ -95,4 +110,8 @@ class Checked(Summarised):
         code = Status(status[first])
         which = f"{len(failures)} of {status.size} runs failed. Run {list(first)}: " * bool(first)
         time = np.asarray(self.failed_at)[first]
-        raise FilterError(f"{which}{code.name} at time {time}: {_CAUSES[code]}")
+        culprit = None
+        if code == Status.INVALID and "_blame" in vars(self):
+            with contextlib.suppress(Exception):  # a post-mortem must never hide the failure
+                culprit = vars(self)["_blame"](int(time))
+        raise FilterError(f"{which}{code.name} at time {time}: {culprit or _CAUSES[code]}")

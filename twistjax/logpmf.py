@@ -4,7 +4,6 @@ Arguments broadcast. A count that is impossible, negative or not whole gives −
 of its range, or any NaN, gives NaN. Derivatives are finite, and are 0 wherever the value is not.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from twistjax._notes import is_count, note
 from twistjax._numerics.bits import real
 from twistjax._numerics.special import log_binomial, log_normal_tail, log_poisson
 
@@ -26,18 +26,18 @@ def _floats(*values: ArrayLike) -> list[Array]:
     return [jnp.expand_dims(a, range(rank - a.ndim)) for a in arrays]
 
 
-def _is_count(y: Array) -> Array:
-    return (y >= 0) & (y < jnp.inf) & (y == jnp.floor(y))
-
-
-def _guarded(f: Callable[..., Array], y: Array, *parameters: tuple[Array, Array]) -> Array:
+def _guarded(f: Callable[..., Array], y: Array, **parameters: tuple[Array, Array]) -> Array:
     """`f(y, *values)`, from pairs of a value and whether it is in range.
 
     `f` sees only harmless stand-ins for the rest, so that no NaN reaches a derivative.
     """
-    value = f(jnp.where(_is_count(y), y, 0), *(jnp.where(ok, a, 1) for a, ok in parameters))
-    valid = functools.reduce(jnp.logical_and, [ok for _, ok in parameters], ~jnp.isnan(y))
-    return jnp.where(valid, jnp.where(_is_count(y) & (value != -jnp.inf), value, -jnp.inf), jnp.nan)
+    valid, values = ~jnp.isnan(y), []
+    for name, (a, ok) in parameters.items():
+        note(f"a `tj.logpmf` function got `{name}` = {{}}, which is out of its range", a, ok)
+        valid = valid & ok
+        values.append(jnp.where(ok, a, 1))
+    value = f(jnp.where(is_count(y), y, 0), *values)
+    return jnp.where(valid, jnp.where(is_count(y) & (value != -jnp.inf), value, -jnp.inf), jnp.nan)
 
 
 def _finite(a: Array) -> Array:
@@ -56,7 +56,7 @@ def poisson(y: ArrayLike, mean: ArrayLike) -> Array:
         return jnp.where(mean == jnp.inf, -jnp.inf, log_poisson(y, _finite(mean)))
 
     y, mean = _floats(y, mean)
-    return _guarded(f, y, (mean, mean >= 0))
+    return _guarded(f, y, mean=(mean, mean >= 0))
 
 
 def binomial(y: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
@@ -68,7 +68,7 @@ def binomial(y: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
         return jnp.where(y > n, -jnp.inf, log_binomial(y, misses, p, 1 - p, gap))
 
     y, n, p = _floats(y, n, p)
-    return _guarded(f, y, (n, _is_count(n)), (p, (p >= 0) & (p <= 1)))
+    return _guarded(f, y, n=(n, is_count(n)), p=(p, (p >= 0) & (p <= 1)))
 
 
 def negative_binomial(y: ArrayLike, mean: ArrayLike, size: ArrayLike) -> Array:
@@ -90,7 +90,7 @@ def negative_binomial(y: ArrayLike, mean: ArrayLike, size: ArrayLike) -> Array:
         return jnp.where(mean == jnp.inf, -jnp.inf, value)
 
     y, mean, size = _floats(y, mean, size)
-    return _guarded(f, y, (mean, mean >= 0), (size, size >= 0))
+    return _guarded(f, y, mean=(mean, mean >= 0), size=(size, size >= 0))
 
 
 def beta_binomial(y: ArrayLike, n: ArrayLike, a: ArrayLike, b: ArrayLike) -> Array:
@@ -106,7 +106,8 @@ def beta_binomial(y: ArrayLike, n: ArrayLike, a: ArrayLike, b: ArrayLike) -> Arr
         return jnp.where(y > n, -jnp.inf, log_binomial(y, misses, p, q, gap) + prior - posterior)
 
     y, n, a, b = _floats(y, n, a, b)
-    return _guarded(f, y, (n, _is_count(n)), *((c, (c > 0) & (c < jnp.inf)) for c in (a, b)))
+    shapes = {name: (c, (c > 0) & (c < jnp.inf)) for name, c in {"a": a, "b": b}.items()}
+    return _guarded(f, y, n=(n, is_count(n)), **shapes)
 
 
 def rounded_normal(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
@@ -130,4 +131,4 @@ def rounded_normal(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
         return jnp.where(sd < _NO_SPREAD, certain, jnp.where(y == 0, inner, value))
 
     y, mean, sd = _floats(y, mean, sd)
-    return _guarded(f, y, (mean, jnp.isfinite(mean)), (sd, (sd >= 0) & (sd < jnp.inf)))
+    return _guarded(f, y, mean=(mean, jnp.isfinite(mean)), sd=(sd, (sd >= 0) & (sd < jnp.inf)))

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax._filter.culprit import blame_run
 from twistjax._filter.gradient import differentiable_run
 from twistjax._filter.scan import Run, Settings
 from twistjax._filter.state import FilterState, check_state, first_time, resumed
 from twistjax._filter.twist import Twist, check_twist, unpack
+from twistjax._inspection import prepared
 from twistjax._model import Model, check_model, state_like
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
-from twistjax._observations import Series, as_series
+from twistjax._observations import Series
 from twistjax._status import Checked, Status, Summarised, status_of
 
 
@@ -200,4 +202,13 @@ def particle_filter(
     if state is not None:
         check_state(state)
     settings = Settings(n_particles, resampler, threshold, bool(history))
-    return _particle_filter(key, model, as_series(observations, missing), twist, settings, state)
+    inputs = (
+        model,
+        prepared(model, observations, missing, start=first_time(state)),
+        twist,
+        settings,
+        state,
+    )
+    return _particle_filter(key, *inputs)._with_post_mortem(
+        lambda t: blame_run(run_twisted, bits.seed_from(key), *inputs, t)
+    )

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._filter.culprit import blame_move
 from twistjax._filter.state import FilterState, check_state, resampled, suited, times_after
+from twistjax._inspection import check_moves
 from twistjax._kernels.base import Site
 from twistjax._model import Model, check_model, state_like
-from twistjax._numerics import bits, particles
+from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._status import Checked, Status
 from twistjax.models._parts import Observed
@@ -47,13 +49,17 @@ class Forecast(Checked):
     _shown = ("status", "failed_at", "t", "paths")
 
 
+def _seeds(key: Array) -> Array:
+    return bits.children(bits.child(bits.seed_from(key), _FORECASTING), 3)
+
+
 @functools.partial(jax.jit, static_argnames=("n_steps", "n_paths", "observe"))
 def _forecast(
     key: Array, model: Model, state: FilterState, n_steps: int, n_paths: int, observe: Any
 ) -> Forecast:
     like, kernel = state_like(model), model.transition
     _checks.fits("The paths", n_paths * n_steps * particles.size(like), "Use fewer paths.")
-    choosing, moving, looking = bits.children(bits.child(bits.seed_from(key), _FORECASTING), 3)
+    choosing, moving, looking = _seeds(key)
 
     def step(x: PyTree, t: Array) -> tuple[PyTree, Any]:
         site = Site(model.params, t, like)
@@ -87,6 +93,20 @@ def _forecast(
 
 def _blanked(a: Array, condition: Array) -> Array:
     return jnp.where(condition, jnp.nan, a) if jnp.issubdtype(a.dtype, jnp.floating) else a
+
+
+def _blame(key: Array, model: Model, state: FilterState, paths: PyTree, t: int) -> str | None:
+    k, like, (choosing, moving, _) = t - int(state.t), state_like(model), _seeds(key)
+    if k < 0:  # the filter failed
+        return None
+    steps = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), paths)
+    broken = particles.has_nan(control.row(steps, k))
+    if not broken.any():
+        return "`observe` gave NaN."
+    n, site = len(broken), Site(model.params, jnp.int32(t), like)
+    x = control.row(steps, k - 1) if k else resampled(choosing, suited(state, like), n).population
+    noise = model.transition.noise(bits.child(moving, t), site, n)
+    return blame_move(model.transition, site, x, noise, control.row(steps, k), int(broken.argmax()))
 
 
 def forecast(
@@ -123,4 +143,6 @@ def forecast(
     elif isinstance(model.log_potential, Observed):
         observe = model.log_potential.observe
     sizes = _checks.count("n_steps", n_steps), _checks.particle_count("n_paths", n_paths)
-    return _forecast(key, model, state, *sizes, observe)
+    check_moves(model, state.t, n_steps)
+    result = _forecast(key, model, state, *sizes, observe)
+    return result._with_post_mortem(functools.partial(_blame, key, model, state, result.paths))

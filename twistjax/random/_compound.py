@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from twistjax import _notes
 from twistjax.random._arguments import broadcast
 from twistjax.random._counts import binomial, poisson
 from twistjax.random._gamma import gamma
@@ -71,8 +72,11 @@ def multinomial(key: Array, n: ArrayLike, p: ArrayLike | Sequence[ArrayLike]) ->
         [0.0, 7.0, 0.0]
     """
     chances, (trials,), axis = _outcomes("p", p, n)
-    whole = (trials >= 0) & (trials < jnp.inf) & (trials == jnp.floor(trials))
-    valid = whole & (jnp.abs(_total(chances) - 1) < _SUM_TOLERANCE)
+    total = _total(chances)
+    is_law = jnp.abs(total - 1) < _SUM_TOLERANCE
+    _notes.at_least_zero("`multinomial`", p=jnp.stack(chances))
+    _notes.note("`multinomial` got a `p` that sums to {}, not to 1", total, is_law)
+    valid = _notes.is_count(trials) & is_law
     return jnp.stack([jnp.where(valid, c, jnp.nan) for c in _share_out(key, trials, chances)], axis)
 
 
@@ -90,6 +94,7 @@ def euler_multinomial(
         (50, 0)
     """
     hazards, (present, span), axis = _outcomes("rates", rates, n, dt)
+    _notes.at_least_zero("`euler_multinomial`", rates=jnp.stack(hazards), dt=span)
     leave, choose = jax.random.split(key)
     chance = -jnp.expm1(-_total(hazards) * jnp.where(span >= 0, span, jnp.nan))
     return jnp.stack(_share_out(choose, binomial(leave, present, chance), hazards), axis)
@@ -113,6 +118,7 @@ def negative_binomial(
         [0.0, nan]
     """
     m, r = broadcast(shape, mean, size)
+    _notes.at_least_zero("`negative_binomial`", mean=m, size=r)
     mix, count = jax.random.split(key)
     rate = m * jnp.where(r == 0, 0, _unit_gamma(mix, r, (r != 0) & (r != jnp.inf)))
     return poisson(count, jnp.where(m >= 0, rate, m))
@@ -130,6 +136,7 @@ def gamma_white_noise(
         0.25
     """
     sd, span = broadcast(shape, sigma, dt)
+    _notes.at_least_zero("`gamma_white_noise`", sigma=sd, dt=span)
     noisy = (sd**2 > span * jnp.finfo(sd.dtype).eps ** 2) & (span > 0)  # or else lost in rounding
     draw = span * _unit_gamma(key, span / jnp.where(noisy, sd, 1) ** 2, noisy)
     return jnp.where((sd >= 0) & (span >= 0), draw, jnp.nan)
