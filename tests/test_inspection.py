@@ -81,6 +81,7 @@ GUARDED = {
     "entries": lambda u, x, t: jnp.where(t + jnp.arange(2) < 3, u[t + jnp.arange(2)], 0).sum(),
     "unused": lambda u, x, t: jnp.stack([u[t], x])[1],
     "interp": lambda u, x, t: jnp.interp(t, u, u) + u[jnp.searchsorted(u[1:], t)],
+    "long loop": lambda u, x, t: lax.fori_loop(0, 10**7, lambda i, x: x + u[1], x),
     "by state": lambda u, x, t: u[(x > 0).astype(int)],
 }
 
@@ -188,6 +189,21 @@ def test_cancellation(kind):
         prepared(model, [1, y, 2])
 
 
+def test_data_in_a_closure_are_seen_under_jit():
+    def values(missing):
+        return jax.eval_shape(lambda: prepared(CANCELLING["poisson"][0], [1, 10**6], missing))
+
+    values([False, True])
+    with pytest.warns(ModelWarning, match="cancel"):
+        values([True, False])
+
+
+def test_an_unreadable_model_still_runs(monkeypatch):
+    monkeypatch.setattr(Examination, "run", None)
+    with pytest.warns(ModelWarning, match="could not be checked"):
+        assert prepared(drifting(lambda u, x, t: u[0]), YS).length == 6
+
+
 def test_potentials_that_hold_up():
     plain = CANCELLING["poisson"][0]
     prepared(plain, [300, 900, 5000])
@@ -223,6 +239,9 @@ def test_a_count_past_float32():
     )
     with pytest.warns(ModelWarning, match=r"starts past 2\^24"):
         prepared(drawn, YS)
+    thinned = drawn.replace(transition=lambda key, p, x, t: tj.random.binomial(key, x, 0.999))
+    with pytest.warns(ModelWarning, match=r"starts past 2\^24"):
+        prepared(thinned, YS)
 
 
 def test_large_states_that_are_fine():

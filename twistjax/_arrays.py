@@ -105,6 +105,13 @@ def unmasked(name: str, array: Any, unread: Any = np.False_) -> Array:
     if isinstance(array, jax.Array):
         return array
     if array.dtype.kind != "f" and not np.ma.getmaskarray(array)[~unread].any():
-        return jnp.asarray(narrowed(name, np.asarray(array.filled(0))))
-    floats = array if array.dtype.kind == "f" else array.astype(float)
-    return jnp.asarray(narrowed(name, np.asarray(floats.filled(np.nan))))
+        filled = array.filled(0)
+    else:
+        filled = (array if array.dtype.kind == "f" else array.astype(float)).filled(np.nan)
+    return concrete(narrowed(name, np.asarray(filled)))
+
+
+def concrete(array: np.ndarray) -> Array:
+    """A JAX array whose values the checks can still see under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array)

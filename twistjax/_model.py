@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _calendar, _checks
-from twistjax._arrays import as_masked, narrowed, unmasked
+from twistjax._arrays import as_masked, concrete, narrowed, unmasked
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
 from twistjax._numerics import bits, control, particles
@@ -45,7 +45,7 @@ def as_arrays(params: PyTree) -> PyTree:
     def leaf(path: Any, value: Any) -> Any:
         name = f"`params{jax.tree_util.keystr(path)}`"
         if is_numbers(value):  # it stays a list, but is checked as a whole
-            return type(value)(map(jnp.asarray, narrowed(name, np.array(value))))
+            return type(value)(map(concrete, narrowed(name, np.array(value))))
         return as_array(name, value)
 
     return jax.tree.map_with_path(leaf, params, is_leaf=is_numbers)

@@ -97,4 +97,6 @@ def as_series(observations: Any, missing: Any = None) -> Series:
     values = jax.tree.unflatten(structure, leaves)
     if missing is None:
         return Series(values, gaps)  # type: ignore[arg-type]
-    return Series(values, _as_mask(missing, index, length) | gaps)
+    mask = _as_mask(missing, index, length)
+    with jax.ensure_compile_time_eval():
+        return Series(values, mask | gaps)

@@ -100,6 +100,8 @@ def _suspicion(node: Node, values: list[Value], output: Value) -> tuple[str, Any
             return _STALLS, np.reshape(np.any(lost), 1)
         a, b = values
         return _STALLS, _stalls(a, b, result.ndim) | _stalls(b, a, result.ndim)
+    if node.form == "draw" and node.params["kind"] in ("poisson", "binomial"):
+        return _STALLS, output.data is not None and output.data > _EXACT
     if name == "lgamma":
         size = np.zeros(1) if output.data is None else np.abs(output.data)
         return _CANCELS, (size > _LARGEST_TERM) & (size < np.inf)
@@ -113,7 +115,7 @@ def _watch(
     harmless: set[str], examination: Examination, node: Node, values: list[Value], output: Value
 ) -> Value:
     if node.form == "draw":
-        return _drawn(node, values, output)
+        output = _drawn(node, values, output)
     if (suspicion := _suspicion(node, values, output)) and suspicion[0] not in harmless:
         examination.consult(*values)
         if np.any(suspicion[1]):
@@ -160,7 +162,7 @@ def _magnitude(a: np.ndarray) -> Any:
 
 
 def check_precision(traces: Traces, inputs: Inputs, is_absent: Callable[[], np.ndarray]) -> None:
-    if bits.real() != np.float32:
+    if bits.real() != np.float32 or not traces.programs:
         return
     findings = traces.remembered(_examine, inputs, _magnitude)
     messages = [m for m, rows in findings if rows is None or np.any(rows & ~is_absent())]

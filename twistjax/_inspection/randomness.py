@@ -20,6 +20,10 @@ _DEPTH = 6
 _MEND = "Draw from the `key` of a simulator, with jax.random or tj.random."
 
 
+class HostDrawError(TypeError):
+    """A model's function gives other constants each time that it is traced."""
+
+
 def _generators(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
     """Those that a function can reach by name, through the user's own code."""
     if id(value) in seen or depth < 0:
@@ -70,7 +74,7 @@ class HostDraws:
         program = trace()
         for _ in range(_RETRACES if self.drew else 1):
             if not same_constants(program, trace()):
-                raise TypeError(
+                raise HostDrawError(
                     f"`{name}` uses NumPy's or Python's random numbers, or some other value that "
                     "changes from call to call. JAX would draw it once, and share it among all "
                     f"particles and times. {_MEND}"

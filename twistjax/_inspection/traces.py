@@ -1,14 +1,16 @@
 """A model's functions, traced once for each set of shapes, and the values to run them on."""
 
+import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from twistjax._inspection.randomness import HostDraws
+from twistjax import _checks
+from twistjax._inspection.randomness import HostDrawError, HostDraws
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.noise_driven import NoiseDriven
@@ -23,6 +25,17 @@ from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_ho
 from twistjax._tracing.program import Program, trace
 
 _KEPT = 64  # sets of traces
+
+
+@contextlib.contextmanager
+def _optional() -> Iterator[None]:
+    """A model that runs is not stopped because it holds something that the checks cannot read."""
+    try:
+        yield
+    except HostDrawError:
+        raise
+    except Exception as error:
+        _checks.warn(f"The model could not be checked for covariates or precision: {error!r}.")
 
 
 class Inputs:
@@ -113,7 +126,9 @@ class Traces:
 
         verdict = self._verdicts.get(examine)
         if verdict is None or evidence(verdict.evidence) != verdict.evidence:
-            findings, consulted = examine(self, inputs)
+            findings, consulted = list[Any](), set[Hashable]()
+            with _optional():
+                findings, consulted = examine(self, inputs)
             verdict = self._verdicts[examine] = _Verdict(evidence(consulted), findings)
         return verdict.findings
 
@@ -135,13 +150,14 @@ def _mean(shape: Any, poisson_rate: Any, rate: Any) -> Any:
     return (shape + poisson_rate) / rate
 
 
-def _traced(model: Model, series: Series | None) -> Traces:
+def _programs(
+    model: Model, series: Series | None, like: PyTree, watch: HostDraws
+) -> dict[str, Program]:
     def program(name: str, f: Callable[..., Any], *args: Any) -> Program:
         t = jax.ShapeDtypeStruct((), np.int32)
         return watch.steady(name, lambda: trace(f, model.params, t, *args)[0])
 
-    watch = HostDraws(model)
-    like, programs = state_like(model, series), {}
+    programs = {}
     for name, x in (("initial", None), ("transition", like)):
         f, noise = _of_one_particle(getattr(model, name))
         programs[name] = program(name, f, x, noise)
@@ -150,6 +166,14 @@ def _traced(model: Model, series: Series | None) -> Traces:
         programs["log_potential"] = program(
             "log_potential", lambda p, t, y, x: model.log_potential(p, x, y, t), y, like
         )
+    return programs
+
+
+def _traced(model: Model, series: Series | None) -> Traces:
+    watch = HostDraws(model)
+    like, programs = state_like(model, series), {}
+    with _optional():
+        programs = _programs(model, series, like, watch)
     return Traces(like, programs, watch.drew)
 
 

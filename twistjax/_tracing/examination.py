@@ -130,6 +130,7 @@ class Examination:
 
     def _rule(self, node: Node, values: list[Value]) -> list[Value]:
         if node.bodies:
+            self._spent += 1
             outputs = getattr(self, f"_{node.form}")(node, values)
         else:
             sources = frozenset().union(*(value.sources for value in values))
@@ -261,15 +262,16 @@ class Examination:
 
     def _scan(self, node: Node, values: list[Value]) -> list[Value]:
         constants, carry, rows = node.grouped(values)
-        order = list(range(node.params["length"]))[:: -1 if node.params["reverse"] else 1]
+        order = range(node.params["length"])[:: -1 if node.params["reverse"] else 1]
         turns: dict[int, list[Value]] = {}
         for i in order:
             if self._spent > _BUDGET and i != order[-1]:
-                carry = [value._replace(data=None) for value in carry]
-                continue
+                i, carry = order[-1], [value._replace(data=None) for value in carry]
             row = [_row(value, i) for value in rows]
             outputs = self._through(node.bodies[0], [*constants, *carry, *row])
             carry, turns[i] = outputs[: len(carry)], outputs[len(carry) :]
+            if i == order[-1]:
+                break
         stacked = []
         for j, var in enumerate(node.bodies[0].outputs[len(carry) :]):
             column = [turns[i][j] for i in sorted(turns)]
