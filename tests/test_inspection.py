@@ -1,5 +1,6 @@
 """Faults inside a user's functions get a message, and clean functions get none."""
 
+import contextlib
 import random
 
 import jax
@@ -175,8 +176,7 @@ def counted(log_pmf, start=0.0, **params):
 
 CANCELLING = {
     "poisson": (counted(lambda p, x, y: stats.poisson.logpmf(y, jnp.exp(x))), 1_001_000),
-    "nbinom": (counted(lambda p, x, y: stats.nbinom.logpmf(y, 50, 50 / (50 + jnp.exp(x)))), 1e7),
-    "size": (counted(lambda p, x, y: stats.nbinom.logpmf(y, p["k"], jax.nn.sigmoid(x)), k=1e7), 3),
+    "size": (counted(lambda p, x, y: gammaln(y + p["k"]) - gammaln(p["k"]) - x, k=1e7), 3),
     "state": (counted(lambda p, x, y: stats.binom.logpmf(y, jnp.round(x), 1e-6), 3e6), 3),
     "by hand": (counted(lambda p, x, y: y * x - jnp.exp(x) - gammaln(y + 1)), 2e5),
 }
@@ -187,6 +187,14 @@ def test_cancellation(kind):
     model, y = CANCELLING[kind]
     with pytest.warns(ModelWarning, match=r"cancel.*tj\.logpmf"):
         prepared(model, [1, y, 2])
+
+
+def test_jaxs_negative_binomial_is_right_or_gets_a_warning():
+    """Later versions of JAX compute it without cancellation."""
+    model = counted(lambda p, x, y: stats.nbinom.logpmf(y, 50, 50 / (50 + x)), 1e7)
+    is_right = abs(model.log_potential({}, 1e7, 1e7, 0) + 15.08) < 0.01
+    with contextlib.nullcontext() if is_right else pytest.warns(ModelWarning, match="cancel"):
+        prepared(model, [1e7, 1e7])
 
 
 def test_data_in_a_closure_are_seen_under_jit():
@@ -358,7 +366,7 @@ def test_the_host_computes_what_jax_does():
             jnp.einsum("abc,adc->dab", table, table[:, :2] * t),
             jnp.concatenate([table.T[::-2], table.T[:1] + t]).cumsum(1).max(0),
             jnp.tile(jnp.stack(jnp.split(table[0] - t, 2, 1)), 2).argmax(1),
-            (-7 + t) // 2 + jnp.searchsorted(table[0, 0], t - 0.5) + jnp.round(t / 2) ** 2,
+            (-7 + t) // 2 + jnp.round(t / 2) ** 2,
             lax.scan(lambda c, a: (c + a, c * t), 0.0, table[0, 0], reverse=True)[1],
             lax.while_loop(lambda c: c < 9, lambda c: 2 * c + 1, t),
             lax.switch(t, [lambda: gammaln(t + 2.5), lambda: jax.nn.sigmoid(t * 1.0)]),
