@@ -18,6 +18,7 @@ from twistjax import _checks
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Look, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, log_potentials
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
@@ -159,6 +160,7 @@ def _observe(moved: _Moved, log_g: Array, settings: Settings) -> tuple[Weights, 
     )
 
 
+@remembering()
 def run_filter(
     seed: bits.Seed,
     model: Model,

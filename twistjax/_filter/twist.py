@@ -47,6 +47,10 @@ class Sampler:
     def check_transition(self, kernel: Kernel) -> None:
         """Raise an error if `kernel` cannot be twisted in this way."""
 
+    def is_idle(self, rows: PyTree) -> Any:
+        """Whether the rows twist at no time, so that the bootstrap filter does the same for less."""
+        return False
+
     def plan(self, kernel: Kernel, site: Site, row: PyTree) -> PyTree:
         """The work of one time that needs no particles. It is done for all times at once."""
         return row

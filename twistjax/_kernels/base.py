@@ -31,6 +31,7 @@ class TiltedDraw(NamedTuple):
     log_ratio: Array  # of the tilted density to the plain one
     noise: PyTree  # with which `push` would give these particles
     remote: Array  # so far out that the plain kernel would never get there
+    miss: Array | None = None  # the landing less its forecast, in the coordinates of q
 
 
 class Kernel(abc.ABC):
@@ -54,6 +55,13 @@ class Kernel(abc.ABC):
         """Repeat a move for differentiation: the new particles, and their log-densities."""
         raise NotImplementedError
 
+    def tiltable(self, site: Site, keep_noise: bool = False) -> "Tiltable | None":
+        """The same kernel in the form that `Tilt` samples, if it has one.
+
+        With `keep_noise`, this kernel can replay the noise of that form's tilted draws.
+        """
+        return None
+
     def __call__(self, key: Array, params: PyTree, x: PyTree, t: Any) -> PyTree:
         one = particles.alone(x)
         site = Site(params, t, particles.one_like(one))
@@ -65,6 +73,10 @@ class Tiltable(Kernel):
     """A kernel that can be sampled exactly after a tilt towards a concave quadratic."""
 
     is_linearised: ClassVar[bool] = False  # so that the tilt may miss its aim
+    tells_misses: ClassVar[bool] = False  # in `TiltedDraw.miss`
+
+    def tiltable(self, site: Site, keep_noise: bool = False) -> "Tiltable | None":
+        return self
 
     @abc.abstractmethod
     def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> PyTree:

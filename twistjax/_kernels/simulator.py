@@ -8,9 +8,14 @@ import jax
 from jax import Array
 
 from twistjax import _checks
-from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.base import Kernel, Site, Tiltable
+from twistjax._kernels.steering.closed_loop import ClosedLoop
+from twistjax._kernels.steering.normal_only import as_noise_driven
+from twistjax._kernels.steering.traced import traced
 from twistjax._numerics import bits, keys, particles
 from twistjax._numerics.particles import PyTree
+
+MOST_SLOTS = 4096  # steered numbers in one move: planning takes their square
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Simulator(Kernel):
         _checks.function("f", self.f, "f(key, params, x, t)")
 
     def noise(self, seed: bits.Seed, site: Site, n: int, stratified: bool = False) -> Array:
-        return bits.child_word(seed[:, None], bits.counters((1, n)))
+        return bits.seeds(seed, n)
 
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:
         def push_with(impl: Any) -> PyTree:
@@ -37,8 +42,10 @@ class Simulator(Kernel):
 
             return particles.over(one, noise, x)
 
-        try:
-            return push_with(keys.FUSING)
-        except (NotImplementedError, TypeError):  # jax.random.poisson takes only JAX's own keys
-            pass
-        return push_with("threefry2x32")
+        return keys.with_fastest(push_with)
+
+    def tiltable(self, site: Site, keep_noise: bool = False) -> Tiltable | None:
+        simulator = traced(self.f, site)
+        if not 0 < simulator.n_slots <= MOST_SLOTS:
+            return None
+        return as_noise_driven(simulator) or ClosedLoop(self, simulator, keep_noise)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from twistjax._filter.scan import Cloud, Run, Settings, run_filter
 from twistjax._filter.state import FilterState, first_time
 from twistjax._kernels.base import Site
+from twistjax._kernels.steering.traced import remembering
 from twistjax._learning.method import Lesson, Method, Report
 from twistjax._model import Model
 from twistjax._numerics import bits, control
@@ -80,6 +81,7 @@ def _backward(
     return method.finish(*jax.tree.map(lambda a, b: a.at[0].set(b), passed, (row, report)))
 
 
+@remembering()
 def learn(
     seed: bits.Seed,
     model: Model,

@@ -17,17 +17,17 @@ _POWERS = (1.0, 0.7, 0.4)
 
 class Defended(NamedTuple):
     weights: Weights  # W·h, which sums to 1
-    log_steered: Array  # (1 − δ) M(q) / c
+    log_scale: Array  # (1 − δ) / c
     log_h: Array
 
 
 def defend(weights: Weights, log_mass: Array, delta: Array) -> Defended:
     steered = weigh(weights.log + log_mass)
     log_c = jnp.where(jnp.isfinite(steered.log_total), steered.log_total, 0)
-    log_steered = log_mass - log_c + jnp.log1p(-delta)
-    log_h = log_add(log_steered, jnp.log(delta))
+    log_scale = jnp.log1p(-delta) - log_c
+    log_h = log_add(log_mass + log_scale, jnp.log(delta))
     linear = (1 - delta) * steered.linear + delta * weights.linear
-    return Defended(Weights(weights.log + log_h, linear, jnp.zeros(())), log_steered, log_h)
+    return Defended(Weights(weights.log + log_h, linear, jnp.zeros(())), log_scale, log_h)
 
 
 def chi2(proposals: Array, posterior: Weights) -> Array:

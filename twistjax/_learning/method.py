@@ -39,6 +39,7 @@ class Method(Sampler, abc.ABC):
     """How a twist is learnt, as well as sampled. A twist has one *row*, a PyTree, for each time."""
 
     kernels: ClassVar[type] = Kernel  # the transitions that it can twist
+    keeps_modes: ClassVar[bool] = False  # whether its learning runs protect small clusters
     _all: ClassVar[list[type["Method"]]] = []
 
     def __init_subclass__(cls, public: bool = True) -> None:

@@ -89,6 +89,11 @@ def children(seed: Seed, n: int) -> Array:
     return child_word(seed[None, :], counters((n, 1)))
 
 
+def seeds(seed: Seed, n: int) -> Array:
+    """One child for each of `n` particles, of shape (2, n)."""
+    return child_word(seed[:, None], counters((1, n)))
+
+
 def unit(word: Array, finer: Array | None = None) -> Array:
     """Random words as floats strictly between 0 and 1, at their finest near 0."""
     dtype = real()
@@ -124,11 +129,11 @@ def normal(seed: Seed, shape: Shape) -> Array:
     return normal_at(seed, counters(shape))
 
 
-def stratified_normal(seed: Seed, shape: Shape) -> Array:
-    """Standard normals in a Latin hypercube: along the last axis they cover the quantiles evenly.
+def stratified_signed(seed: Seed, shape: Shape) -> Array:
+    """Uniforms on (−1, 1) in a Latin hypercube: along the last axis they are evenly spread.
 
     Neighbours are each other's negatives, since they often share an ancestor.
-    A random shift makes each one exactly normal, whatever order the hash puts them in.
+    A random shift makes each one exactly uniform, whatever order the hash puts them in.
     """
     width = max((shape[-1] - 1).bit_length() - 1, 1)
     rows = child_word(seed[0], counters((*shape[:-1], 1))) ^ seed[1]
@@ -138,5 +143,14 @@ def stratified_normal(seed: Seed, shape: Shape) -> Array:
     for word in orders:  # each round permutes the low bits
         rank = ((rank + (word >> np.uint32(16))) * (word | np.uint32(1))) & np.uint32(2**width - 1)
         rank = rank ^ (rank >> np.uint32((width + 1) // 2))
-    size = math.sqrt(2) * lax.erf_inv(unit(shift + (rank << np.uint32(32 - width)), finer))
+    size = unit(shift + (rank << np.uint32(32 - width)), finer)
     return jnp.where((index ^ _mix(signs + rank)) & np.uint32(1) == 1, -size, size)
+
+
+def score(signed: Array) -> Array:
+    """The standard normal at the same quantile as a uniform on (−1, 1)."""
+    return math.sqrt(2) * lax.erf_inv(signed)
+
+
+def stratified_normal(seed: Seed, shape: Shape) -> Array:
+    return score(stratified_signed(seed, shape))

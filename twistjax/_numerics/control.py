@@ -26,6 +26,20 @@ def apart(f: Callable[[T], T], value: T) -> T:
     return when(jnp.array(True), f, value)
 
 
+def fold(item: Callable[[Any], T], merge: Callable[[Any, T, T], T], n: Array, peel: bool) -> T:
+    """Merge `item(0)` … `item(n − 1)`, for n ≥ 1. To `peel` compiles `item` twice, but runs faster."""
+    zero = jnp.zeros_like(n)
+    if peel:
+        return lax.fori_loop(zero + 1, n, lambda k, so_far: merge(k, so_far, item(k)), item(zero))
+    item = jax.jit(item)  # so that it is traced once
+
+    def turn(k: Array, so_far: T) -> T:
+        new = item(k)
+        return when(k > 0, lambda new: merge(k, so_far, new), new)
+
+    return lax.fori_loop(zero, n, turn, jax.tree.map(jnp.zeros_like, jax.eval_shape(item, zero)))
+
+
 def each(f: Callable[[Any], T], rows: Any) -> T:
     """Map whole filter runs: side by side on an accelerator, in turn on a CPU.
 

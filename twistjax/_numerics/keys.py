@@ -1,7 +1,8 @@
 """JAX keys backed by `bits`, so that `jax.random` calls in a user's simulator fuse too."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 from twistjax._numerics import bits
+
+T = TypeVar("T")
 
 _NARROW = 16  # XLA does not vectorise over particles when each draws fewer numbers than this
 
@@ -49,3 +52,12 @@ FUSING = define_prng_impl(
     name="twistjax_threefry",
     tag="tjfry",
 )
+
+
+def with_fastest(f: Callable[[Any], T]) -> T:
+    """`f(impl)`, for the fastest kind of key that it accepts."""
+    try:
+        return f(FUSING)
+    except (NotImplementedError, TypeError):  # jax.random.poisson takes only JAX's own keys
+        pass
+    return f("threefry2x32")

@@ -80,7 +80,11 @@ def tile(population: PyTree, n: int, copies: int) -> PyTree:
 
 
 def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
+    """One or the other for each particle. Shared values must be the same in both."""
+
     def leaf(a: Array, b: Array) -> Array:
+        if a.shape[-1] == b.shape[-1] == 1 < len(condition):
+            return a
         return jnp.where(jnp.expand_dims(condition, range(a.ndim - 1)), a, b)
 
     return jax.tree.map(leaf, yes, no)
@@ -98,7 +102,12 @@ def cast(state: PyTree, like: PyTree) -> PyTree:
 
 def typical(population: PyTree, weights: Weights) -> PyTree:
     """The weighted mean, as one state."""
-    return cast(jax.tree.map(lambda a: average(a, weights.linear), population), population)
+
+    def leaf(a: Array) -> Array:
+        mean = average(a, weights.linear)
+        return (mean if jnp.issubdtype(a.dtype, jnp.floating) else jnp.round(mean)).astype(a.dtype)
+
+    return jax.tree.map(leaf, population)
 
 
 def has_nan(population: PyTree) -> Array:

@@ -91,10 +91,10 @@ class Smoothing(Interpreter):
             return [values[0].astype(real())]
         if node.name == "convert_element_type" and jnp.issubdtype(output.aval.dtype, jnp.floating):
             return node.bind(values)
-        if node.name == "select_n" and len(values) == 3 and _is_loose(values[0], node.inputs[0]):
-            if _is_signed(output) or jnp.issubdtype(output.aval.dtype, jnp.floating):
-                share, no, yes = map(_loosened, values)
-                return [(no + share.astype(no.dtype) * (yes - no)).astype(no.dtype)]
+        is_choice = node.name == "select_n" and node.inputs[0].aval.dtype == bool
+        if is_choice and _is_float(values[0]) and (_is_signed(output) or _is_float(values[1])):
+            share, no, yes = map(_loosened, values)
+            return [(no + share.astype(no.dtype) * (yes - no)).astype(no.dtype)]
 
         places = range(len(values))[_ON_FLOATS.get(node.name, slice(0))]
         if not any(_is_loose(values[i], node.inputs[i]) for i in places):

@@ -12,8 +12,8 @@ from twistjax._numerics import bits, control
 from twistjax._tracing import marks
 from twistjax.random._arguments import broadcast
 
-_SMALL_MEAN = 12.0
-_TERMS = 36  # a Poisson with the largest small mean passes this with probability 10⁻⁸
+SMALL_MEAN = 12.0
+TERMS = 36  # a Poisson with the largest small mean passes this with probability 10⁻⁸
 
 
 def _by_summing(u: Array, ratio: Callable[[int], Array]) -> Array:
@@ -23,7 +23,7 @@ def _by_summing(u: Array, ratio: Callable[[int], Array]) -> Array:
     """
     term = jnp.ones_like(u)
     sums = [term]
-    for k in range(1, _TERMS + 1):
+    for k in range(1, TERMS + 1):
         term = term * ratio(k)
         sums.append(sums[-1] + term)
     level = u * sums[-1]
@@ -34,7 +34,12 @@ def _by_summing(u: Array, ratio: Callable[[int], Array]) -> Array:
 
 
 def _by_expansion(u: Array, mean: Array, p: Array) -> Array:
-    """The binomial quantile (Poisson for p = 0) by a fourth-order Cornish–Fisher expansion.
+    least = float(jnp.finfo(u.dtype).epsneg) - 1
+    return at_score(math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * u - 1, least)), mean, p)
+
+
+def at_score(z: Array, mean: Array, p: Array) -> Array:
+    """The binomial count (Poisson for p = 0) at a normal score, by Cornish–Fisher to fourth order.
 
     Sheppard's corrections give the cumulants of a smooth variable that rounds to the count.
     """
@@ -46,7 +51,6 @@ def _by_expansion(u: Array, mean: Array, p: Array) -> Array:
     g2 = (share * (1 - 6 * pq) + tiny / 120) * tiny
     g3 = g1 * (1 - 12 * pq) * tiny
     g4 = (share * (1 - 30 * pq + 120 * pq * pq) - tiny / 252) * tiny * tiny
-    z = math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * u - 1, float(jnp.finfo(u.dtype).epsneg) - 1))
     # The coefficients of the Hermite polynomials He₁ … He₅.
     s = g1 * g1
     c1 = 1 - s / 36 - g2 * g2 / 192 + s * g2 / 36 - s * s * (227 / 7776)
@@ -60,11 +64,19 @@ def _by_expansion(u: Array, mean: Array, p: Array) -> Array:
     return jnp.maximum(whole + jnp.floor(mean - whole + 0.5 + sd * (even + odd)), 0)
 
 
+def is_poisson(lam: Array) -> Array:
+    return (lam >= 0) & (lam < jnp.inf)
+
+
+def is_binomial(n: Array, p: Array) -> Array:
+    return (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
+
+
 @jax.jit
 def poisson_quantile(u: Array, lam: Array) -> Array:
     summed = _by_summing(u, lambda k: lam * (1 / k))
-    count = jnp.where(lam < _SMALL_MEAN, summed, _by_expansion(u, lam, jnp.zeros_like(lam)))
-    return jnp.where((lam >= 0) & (lam < jnp.inf), count, jnp.nan)
+    count = jnp.where(lam < SMALL_MEAN, summed, _by_expansion(u, lam, jnp.zeros_like(lam)))
+    return jnp.where(is_poisson(lam), count, jnp.nan)
 
 
 @jax.jit
@@ -74,10 +86,9 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     rare, u = jnp.where(flipped, 1 - p, p), jnp.where(flipped, jnp.minimum(1 - u, below_one), u)
     odds = rare / (1 - rare)
     summed = _by_summing(u, lambda k: (n - (k - 1)) * (odds * (1 / k)))
-    count = jnp.where(n * rare < _SMALL_MEAN, summed, _by_expansion(u, n * rare, rare))
+    count = jnp.where(n * rare < SMALL_MEAN, summed, _by_expansion(u, n * rare, rare))
     count = jnp.minimum(count, n)
-    valid = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
-    return jnp.where(valid, jnp.where(flipped, n - count, count), jnp.nan)
+    return jnp.where(is_binomial(n, p), jnp.where(flipped, n - count, count), jnp.nan)
 
 
 def _poisson(key: Array, lam: Array) -> Array:

@@ -17,9 +17,8 @@ from twistjax.random._arguments import broadcast
 _MAX_ROUNDS = 32  # each accepts at least 95%, so all fail with probability under 10⁻⁴¹
 
 
-@jax.jit
-def draw_gamma(seed: bits.Seed, a: Array, first_try: Array | None = None) -> Array:
-    """`first_try` may supply the standard normals of the first round."""
+def _accepted(seed: bits.Seed, a: Array, first_try: Array | None) -> tuple[Array, Array]:
+    """d and t, such that d (1 + t)³ has the shape a, or a + 1 below 1. t is NaN if a is invalid."""
     valid = (a > 0) & (a < jnp.inf)
     d = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1) - 1 / 3
     c = lax.rsqrt(9 * d)
@@ -37,9 +36,23 @@ def draw_gamma(seed: bits.Seed, a: Array, first_try: Array | None = None) -> Arr
         lambda state: (state[0] + 1, jnp.where(state[1] == waiting, judged(state[0]), state[1])),
         (np.uint32(1), jnp.full_like(d, waiting) if first_try is None else judged(0, first_try)),
     )
+    return d, jnp.where(valid & (t != waiting), t, jnp.nan)
+
+
+@jax.jit
+def draw_gamma(seed: bits.Seed, a: Array, first_try: Array | None = None) -> Array:
+    """`first_try` may supply the standard normals of the first round."""
+    d, t = _accepted(seed, a, first_try)
     draw = jnp.where(t < -0.25, d * (1 + t) ** 3, d + d * t * (3 + t * (3 + t)))
     shrink = jnp.exp(jnp.log(bits.uniform(seed, a.shape)) / a)
-    return jnp.where(valid & (t != waiting), jnp.where(a < 1, draw * shrink, draw), jnp.nan)
+    return jnp.where(a < 1, draw * shrink, draw)
+
+
+def draw_log_share(seed: bits.Seed, a: Array, first_try: Array) -> Array:
+    """The log of a draw over its mean, which neither underflows nor rounds away."""
+    t = _accepted(seed, a, first_try)[1]
+    shrink = jnp.where(a < 1, jnp.log(bits.uniform(seed, a.shape)) / a, 0)
+    return 3 * jnp.log1p(t) + jnp.log1p(jnp.where(a < 1, 2 / 3, -1 / 3) / a) + shrink
 
 
 def _gamma(key: Array, a: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Tilting a plain simulator, by steering each of its draws."""
