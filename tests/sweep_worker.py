@@ -1,4 +1,4 @@
-"""Sweep over a mesh and print the result. With arguments, be one of two processes on loopback."""
+"""Sweep and fit over a mesh, and print the results. With arguments, be one of two processes on loopback."""
 
 import json
 import sys
@@ -14,6 +14,21 @@ def sweep(mesh=None, method=None):
     model, flow = tj.models.local_level(), tj.datasets.nile()
     options = {"batch_size": 2, "n_particles": 64, "threshold": 0, "method": method, "mesh": mesh}
     return tj.sweep(jax.random.key(0), model, flow, points, **options).log_likelihood
+
+
+NOISE = tj.Gaussian(lambda p, x, t: (p["mean"], 1.0))
+
+
+def _log_potential(p, x, y, t):
+    return jax.scipy.stats.norm.logpdf(y, x * p["gain"])
+
+
+def profile(mesh=None):
+    model = tj.Model(NOISE, NOISE, _log_potential, {"mean": 1.0, "gain": 1.0})
+    options = {"n_starts": 3, "max_rounds": 3, "method": tj.Bootstrap(), "mesh": mesh}
+    ys, values = np.array([3.0, 6, -1, 4, 1, 5]), [-9.0, 2.0, 9.0]
+    result = tj.profile(jax.random.key(0), model, ys, "mean", values, **options)
+    return np.r_[result.log_likelihood, result.fit.params["gain"], result.fit.covariance.ravel()]
 
 
 if __name__ == "__main__":
@@ -34,4 +49,4 @@ if __name__ == "__main__":
         if sys.argv[1:]
         else [sweep(mesh), jax.jit(lambda: sweep(mesh))()]
     )
-    print(json.dumps([mesh.size, *(np.asarray(r).tolist() for r in results)]))
+    print(json.dumps([mesh.size, *(np.asarray(r).tolist() for r in [*results, profile(mesh)])]))

@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import arviz
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,6 +10,7 @@ from scipy import stats
 
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_mean, kalman, walk
+from twistjax._mcmc import diagnostics
 
 ONLY_STEP = {"fixed": [name for name in walk().params if name != "step"], "progress": False}
 
@@ -53,15 +57,17 @@ def test_the_niles_two_variances():
 def test_jacobians_of_every_kind_of_bound():
     """With nothing observed, the posterior is the prior."""
     params = {"both": 0.5, "ends": {"low": [2.0, 3.0], "high": -1.0}, "free": 0.0}
-    bounds = {"both": (0, 2), "ends.low": (1, None), "ends.high": (None, 0)}
+    params["w"] = np.array([0.2, 0.3, 0.5])
+    bounds = {"both": (0, 2), "ends.low": (1, None), "ends.high": (None, 0), "w": "simplex"}
     params["ends"]["low"] = np.array(params["ends"]["low"])
     kernel = tj.Gaussian(lambda p, x, t: (0.0, 1.0))
     model = tj.Model(kernel, kernel, lambda p, x, y, t: 0.0, params)
 
     def log_prior(p):
-        return p["ends"]["high"] - p["ends"]["low"].sum() - (p["free"] / 300) ** 2 / 2
+        shares = jax.scipy.stats.dirichlet.logpdf(p["w"], jnp.array([1.0, 2.0, 4.0]))
+        return shares + p["ends"]["high"] - p["ends"]["low"].sum() - (p["free"] / 300) ** 2 / 2
 
-    sizes = {"n_samples": 3000, "n_chains": 16, "n_particles": 1, "method": tj.Bootstrap()}
+    sizes = {"n_samples": 5000, "n_chains": 16, "n_particles": 1, "method": tj.Bootstrap()}
     run = jax.jit(lambda key: tj.pmmh(key, model, [np.nan], log_prior, bounds=bounds, **sizes))
     samples, levels = run(KEY).samples, (np.arange(10**5) + 0.5) / 10**5
     for draws, law in [
@@ -69,6 +75,8 @@ def test_jacobians_of_every_kind_of_bound():
         (samples["ends"]["low"][..., 1], stats.expon(1)),
         (-samples["ends"]["high"], stats.expon()),
         (samples["free"], stats.norm(0, 300)),
+        (samples["w"][..., 0], stats.beta(1, 6)),
+        (samples["w"][..., 2], stats.beta(4, 3)),
     ]:
         assert_posterior(draws, law.ppf(levels), None, 0.04)
 
@@ -113,4 +121,95 @@ def test_chains_that_never_find_a_valid_point():
     result = short(walk(when=6, instead=-np.inf), 5, n_warmup=5)
     assert np.isnan(result.samples["step"]).all()
     with pytest.raises(tj.FilterError, match="IMPOSSIBLE at time 6"):
+        result.check()
+
+
+def test_free_and_thin():
+    whole = short(walk(), 60, n_warmup=10)
+    options = {"n_warmup": 10, "free": ["step"], "thin": 3, "progress": False}
+    thinned = tj.pmmh(KEY, walk(), YS, awkward_prior, n_samples=20, **options)
+    np.testing.assert_array_equal(thinned.samples["step"], whole.samples["step"][:, 2::3])
+    np.testing.assert_array_equal(thinned.acceptance_rate, whole.acceptance_rate)
+    np.testing.assert_array_equal(thinned.accepted[:, 1:], np.diff(thinned.samples["step"]) != 0)
+    assert f"{whole.r_hat['step']:.3f}" in repr(whole) and f"{whole.ess['step']:.0f}" in repr(whole)
+    with pytest.raises(ValueError, match="not both"):
+        short(walk(), 1, free=["step"])
+
+
+def test_r_hat_and_ess_agree_with_arviz():
+    draws = np.random.default_rng(0).normal(size=(4, 1000))
+    for i in range(1, 1000):
+        draws[:, i] += 0.8 * draws[:, i - 1]
+    for chains in (draws, draws.round(), draws * [[1], [1], [1], [3]], draws + np.eye(4, 1) / 3):
+        assert diagnostics.r_hat(chains) == pytest.approx(arviz.rhat(chains), rel=1e-6)
+        assert diagnostics.ess(chains) == pytest.approx(arviz.ess(chains), rel=0.02)
+
+
+@pytest.mark.parametrize("change", ["data", "fixed", "data, format 1"])
+def test_a_state_from_another_problem_gets_a_fresh_likelihood(change):
+    state = short(walk(), 30, n_warmup=60).state
+    if "format 1" in change:
+        state = {k: v for k, v in state.items() if k != "fingerprint"} | {"format": 1}
+    model, ys = (walk(noise=0.9), YS) if change == "fixed" else (walk(), YS + 20 * np.eye(20)[9])
+    with pytest.warns(tj.ModelWarning, match="fresh likelihood"):
+        result = tj.pmmh(KEY, model, ys, awkward_prior, n_samples=60, state=state, **ONLY_STEP)
+    assert result.acceptance_rate.min() > 0
+    for step, value in zip(result.samples["step"][:, 0], result.log_likelihood[:, 0], strict=True):
+        exact = kalman(model.replace(params={**model.params, "step": step}), ys)[0]
+        assert abs(value - exact) < 3
+
+
+def nile_prior(p):
+    return -p["step_variance"] / 5000
+
+
+def sir_prior(p):
+    return -p["beta"]
+
+
+RELEASED = {
+    "gaussian": (tj.models.local_level(), tj.datasets.nile()[:12], nile_prior, "step_variance"),
+    "simulator": (tj.models.sir(), np.array([0, 3, 4, 5, 8, 9, 14, 17]), sir_prior, "beta"),
+}
+
+
+@pytest.mark.filterwarnings("error::twistjax.ModelWarning")
+@pytest.mark.parametrize("kind", RELEASED)
+def test_states_of_format_1_continue(kind):
+    """Version 0.1.0 saved these after 100 steps of warm-up and 10 draws."""
+    stored = dict(np.load(Path(__file__).parent / "states" / f"format1_{kind}.npz"))
+    stored["twist"] = [stored.pop(name) for name in sorted(stored) if name.startswith("twist")]
+    model, ys, log_prior, name = RELEASED[kind]
+    options = {"n_chains": 2, "n_particles": 64, "bounds": {name: (0, None)}, "free": [name]}
+
+    def go_on(state):
+        return tj.pmmh(KEY, model, ys, log_prior, n_samples=20, state=state, **options).check()
+
+    # A twist in a layout that no longer fits is learnt again.
+    for twist in (stored["twist"][1:], stored["twist"]):
+        first = go_on({**stored, "twist": twist})
+        assert first.acceptance_rate.min() > 0 and first.state["format"] == 2
+        np.testing.assert_array_equal(first.state["covariance"], stored["covariance"])
+        stayed = ~first.accepted[:, 0]
+        np.testing.assert_allclose(first.samples[name][stayed, 0], np.exp(stored["position"][stayed, 0]), 1e-5)
+        assert go_on(first.state).state["step"] == first.state["step"] + 20
+    if kind == "simulator":
+        chex.assert_trees_all_equal(jax.device_get(first.state["twist"]), stored["twist"])
+
+
+def test_priors_that_spoil_the_chains_are_named():
+    kernel = tj.Gaussian(lambda p, x, t: (0.0, 1.0))
+    params = {"w": np.array([0.5, 0.25, 0.25]), "u": np.ones(2)}
+    model = tj.Model(kernel, kernel, lambda p, x, y, t: p["u"][0] * 0, params)
+
+    def log_prior(p):
+        return jax.scipy.stats.dirichlet.logpdf(p["w"], jnp.ones(3))
+
+    options = {"n_samples": 100, "n_warmup": 0, "n_particles": 1, "method": tj.Bootstrap()}
+    with pytest.warns(tj.ModelWarning) as caught:
+        result = tj.pmmh(KEY, model, [0.0], log_prior, **options)
+    messages = " ".join(str(warning.message) for warning in caught)
+    for part in ('{"w": "simplex"}', "ignores ['u']", "4 of 4 chains are stuck"):
+        assert part in messages
+    with pytest.warns(tj.ModelWarning, match="stuck"):
         result.check()

@@ -56,14 +56,19 @@ def launch(*argument_lists):
             worker.kill()
 
 
+@pytest.mark.filterwarnings("ignore:The profile")
 def test_three_devices():
-    [[n_devices, plain, jitted]] = launch([])
+    [[n_devices, plain, jitted, profile]] = launch([])
     assert n_devices == 3 and plain == sweep_worker.sweep().tolist()
     np.testing.assert_allclose(jitted, plain, rtol=1e-6)  # no resampling magnifies the rounding
+    np.testing.assert_array_equal(profile, sweep_worker.profile())
 
 
+@pytest.mark.filterwarnings("ignore:The profile")
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])
     alone = sweep_worker.sweep(method=tj.Bootstrap()).tolist()
-    assert launch([port, "0"], [port, "1"]) == [[4, alone]] * 2
+    np.testing.assert_equal(
+        launch([port, "0"], [port, "1"]), [[4, alone, sweep_worker.profile().tolist()]] * 2
+    )

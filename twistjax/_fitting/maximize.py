@@ -1,9 +1,195 @@
-"""Not built yet."""
+"""`maximize`: a model fitted in one call."""
+
+import contextlib
+import dataclasses
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from twistjax import _checks
+from twistjax._fitting import starts as starting
+from twistjax._fitting.climb import Peak
+from twistjax._fitting.fit import Fit, covariance_from, params_from
+from twistjax._fitting.fitter import Fitter
+from twistjax._fitting.surface import Effort, Rng, Surface
+from twistjax._fitting.swarm import acts_later
+from twistjax._fitting.workers import Workers
+from twistjax._inference.learn import Learner, check_arguments
+from twistjax._inference.progress import counter
+from twistjax._inference.space import Bounds, Space, free_names
+from twistjax._inspection import prepared
+from twistjax._learning.method import Method
+from twistjax._model import Model, captured_tracers
+from twistjax._numerics import bits, control
+from twistjax._numerics.particles import PyTree
+
+_STARTS = 4
+_ROUNDS = 30
+_PARTICLES, _MOST_PARTICLES = 256, 4096
+_MOST_FREE = 64  # a quadratic in more has too many coefficients to fit
 
 
-class Fit:
-    pass
+def refuse_tracers(*inputs: Any) -> None:
+    if control.is_traced(inputs):
+        raise TypeError(
+            "`maximize` and `profile` decide each step in Python, so they cannot run under jit, "
+            "vmap or grad. Call them outside: they compile their own inner loops."
+        )
 
 
-def maximize() -> None:
-    raise NotImplementedError
+@contextlib.contextmanager
+def fitting(
+    key: Array,
+    model: Model,
+    observations: Any,
+    also_free: list[str],
+    /,
+    *,
+    bounds: Bounds | None = None,
+    fixed: Collection[str] = (),
+    free: Collection[str] | None = None,
+    starts: PyTree = None,
+    n_starts: int = _STARTS,
+    method: Method | None = None,
+    missing: Any = None,
+    n_particles: int | None = None,
+    max_rounds: int = _ROUNDS,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Iterator[tuple[Fitter, Rng, Any]]:
+    """Check the arguments. Gives a fitter, its randomness, and a function that does the fit."""
+    check_arguments(model, method, None)
+    words, series = bits.key_words(key), prepared(model, observations, missing)
+    refuse_tracers(words, model, series, starts, captured_tracers(model, series))
+    earlier = starts if isinstance(starts, Fit) else None
+    before = earlier._space if earlier else None
+    free = [*free_names(model.params, fixed, free, before), *also_free]
+    space = Space.of(model.params, (), free, bounds, before)
+    if (d := space.limits.shape[1]) > _MOST_FREE:
+        largest = max(space.entries, key=lambda entry: len(entry.low))
+        raise ValueError(
+            f"{d:,} numbers are free, {len(largest.low):,} of them in {largest.name!r}, and the "
+            f"limit is {_MOST_FREE}. Name covariates in `fixed`, or the parameters in `free`."
+        )
+    _checks.count("n_starts", n_starts), _checks.count("max_rounds", max_rounds)
+    if n_particles is not None:
+        _checks.particle_count("n_particles", n_particles)
+
+    workers, inputs = Workers.of(mesh), jax.device_get((model, series))
+    rng = np.random.default_rng(np.asarray(words).tolist())
+    with counter("runs", progress and jax.process_index() == 0) as bar:
+        surface = Surface(
+            {device: jax.device_put(inputs, device) for device in workers.local},
+            space,
+            Learner(method),
+            workers,
+            bar.update,
+            acts_later(model, series, space),
+            np.zeros(d),
+            np.eye(d),
+            Effort(n_particles or _PARTICLES),
+            n_particles or _MOST_PARTICLES,
+        )
+
+        def show(level: float) -> None:
+            bar.set_postfix_str(f"log-likelihood {level:.2f}", refresh=False)
+
+        fitter = Fitter(surface, model.params, max_rounds, show)
+
+        def run() -> tuple[Fit, Peak]:
+            if earlier:
+                return _continued(fitter, rng, earlier)
+            if starts is None:
+                first = starting.around(rng, space, model.params, n_starts)
+            else:
+                first = starting.given(space, model.params, starts)
+            return fitter.fit(rng, fitter.searched(rng, first), None)
+
+        yield fitter, rng, run
+
+
+def _continued(fitter: Fitter, rng: Rng, earlier: Fit) -> tuple[Fit, Peak]:
+    space = fitter.surface.space
+    z = starting.position(space, params_from(earlier, space, fitter.params))
+    if earlier.status != 0:
+        return fitter.fit(rng, fitter.searched(rng, z[None]), None)
+    same = space == earlier._space
+    ends = [z, *(np.asarray(earlier._rivals, float) if same else ())]
+    covariance = np.asarray(covariance_from(earlier, space, jnp.asarray(z)), float)
+    fit, peak = fitter.fit(rng, dict(enumerate(ends)), covariance)
+    if same:
+        trace = jax.tree.map(lambda *a: jnp.concatenate(a), earlier.trace, fit.trace)
+        fit = dataclasses.replace(fit, trace=trace)
+    return fit, peak
+
+
+def maximize(
+    key: Array,
+    model: Model,
+    observations: Any,
+    *,
+    bounds: Bounds | None = None,
+    fixed: Collection[str] = (),
+    free: Collection[str] | None = None,
+    starts: PyTree = None,
+    n_starts: int = _STARTS,
+    method: Method | None = None,
+    missing: Any = None,
+    n_particles: int | None = None,
+    max_rounds: int = _ROUNDS,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Find the maximum of the likelihood, with standard errors, for any kind of kernel.
+
+    Iterated filtering carries each start to the right region. From the best, Newton steps on a
+    quadratic fitted to twisted runs reach the top, and that quadratic gives the covariance. The
+    result depends on `key` alone. Python decides each step, so this cannot run under `jit`.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        observations: As for `particle_filter`.
+        bounds: `(low, high)` by name, with None for no bound, or "simplex" for shares that are
+            positive and sum to 1 along their last axis. Name a nested entry as "noise.sd".
+        fixed: The names of the entries of `params` that keep their values.
+        free: The names of those that vary, in place of `fixed`. They may hold up to 64 numbers.
+        starts: Starting points, stacked as for `sweep`. Or an earlier `Fit`, to continue it: its
+            `free` and `bounds` then hold unless you give others.
+        n_starts: Without `starts`, how many to place at and around `model.params`.
+        method: How the twist is learnt and sampled. None picks by the kernel and the state.
+        missing: A boolean mask over time.
+        n_particles: The particles of each twisted run: by default 256, and up to 4,096 where the
+            runs are noisy.
+        max_rounds: The most Newton steps of one climb.
+        mesh: A `jax.sharding.Mesh` whose devices share the starts and the runs. With several
+            processes, each makes the same call and gets the whole result.
+        progress: Show progress.
+
+    Examples:
+        >>> positive = {"step_variance": (0, None), "noise_variance": (0, None)}
+        >>> model, flow = tj.models.local_level(100.0, 1e5), tj.datasets.nile()
+        >>> fit = tj.maximize(jax.random.key(0), model, flow, free=list(positive), bounds=positive)
+        >>> round(float(fit.log_likelihood), 1), bool(fit.converged)
+        (-639.3, True)
+    """
+    options: dict[str, Any] = {
+        "bounds": bounds,
+        "fixed": fixed,
+        "free": free,
+        "starts": starts,
+        "n_starts": n_starts,
+        "method": method,
+        "missing": missing,
+        "n_particles": n_particles,
+        "max_rounds": max_rounds,
+        "mesh": mesh,
+        "progress": progress,
+    }
+    with fitting(key, model, observations, [], **options) as (_, _, run):
+        return run()[0]

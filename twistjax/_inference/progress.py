@@ -12,3 +12,8 @@ def chunks(total: int, size: int, unit: str, show: bool) -> Iterator[tuple[int, 
             length = min(size, total - start)
             yield start, length
             bar.update(length)
+
+
+def counter(unit: str, show: bool) -> tqdm:
+    """A bar for a job whose length is not known beforehand."""
+    return tqdm(unit=f" {unit}", disable=not show, delay=1)

@@ -15,7 +15,7 @@ from twistjax._filter.scan import Settings
 from twistjax._filter.twist import Twist
 from twistjax._inference.learn import Learner
 from twistjax._mcmc.proposal import Proposal
-from twistjax._mcmc.space import Space
+from twistjax._inference.space import Space
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
@@ -23,7 +23,8 @@ from twistjax._observations import Series
 
 State = dict[str, Any]
 
-FORMAT = 1
+FORMAT = 2
+CHUNK = 25  # steps between visits to Python
 _RELEARN_EVERY = 50  # steps of warm-up
 
 
@@ -33,6 +34,7 @@ class Job(NamedTuple):
     series: Series
     twist: Twist | None
     warm_until: Array  # the first step whose draw is kept
+    restart: Array  # a step that learns the twists and evaluates each chain where it stands, or −1
 
 
 class Draw(NamedTuple):
@@ -48,7 +50,7 @@ class Draw(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Chains:
-    """Step 0 evaluates the starting point. Each step's randomness depends on its number."""
+    """Step 0 is a restart, which gives no draw. Each step's randomness depends on its number."""
 
     log_prior: Callable[[PyTree], Any]
     space: Space
@@ -82,20 +84,26 @@ class Chains:
         }
         return {
             **control.repeat(each, self.n_chains),
-            "covariance": jnp.diag(self.space.first_steps(z) ** 2),
+            "covariance": jnp.diag((0.1 * self.space.scales(z)) ** 2),
             "log_scale": jnp.zeros(()),
             "step": jnp.zeros((), np.int32),
-            "bounds": jnp.array([self.space.low, self.space.high]),
+            "bounds": jnp.asarray(self.space.limits),
             "format": jnp.array(FORMAT, np.int32),
         }
 
-    def _evaluate(self, job: Job, seed: bits.Seed, z: Array, own: Twist | None) -> State:
-        model = self._at(job, z)
-        log_prior = jnp.asarray(self.log_prior(model.params)).astype(bits.real())
+    def _log_prior(self, job: Job, z: Array) -> Array:
+        log_prior = jnp.asarray(self.log_prior(self._at(job, z).params)).astype(bits.real())
         if log_prior.shape != ():
             raise ValueError(f"`log_prior` must return a scalar, not shape {log_prior.shape}.")
         log_prior = log_prior + self.space.log_jacobian(z)
-        log_prior = jnp.where(jnp.isfinite(z).all() & (log_prior != jnp.inf), log_prior, jnp.nan)
+        return jnp.where(jnp.isfinite(z).all() & (log_prior != jnp.inf), log_prior, jnp.nan)
+
+    @functools.partial(jax.jit, static_argnames="self")
+    def log_priors(self, job: Job, positions: Array) -> Array:
+        return lax.map(functools.partial(self._log_prior, job), positions)
+
+    def _evaluate(self, job: Job, seed: bits.Seed, z: Array, own: Twist | None) -> State:
+        model, log_prior = self._at(job, z), self._log_prior(job, z)
 
         def likelihood() -> tuple[Array, Array]:
             twist = self.learner.unless_given(job.twist or own, seed, model, job.series)
@@ -116,19 +124,20 @@ class Chains:
     def _step(self, job: Job, state: State) -> tuple[State, Draw]:
         i, n = state["step"], self.n_chains
         learning, proposing, filtering, deciding = bits.children(bits.child(job.seed, i), 4)
-        warming = (i > 0) & (i < job.warm_until)
+        restarting = i == job.restart
+        warming = ~restarting & (i < job.warm_until)
 
         twists = jax.tree.unflatten(jax.tree.structure(self._own_twist(job)), state["twist"])
         if state["twist"]:
             inputs = bits.children(learning, n), state["centres"]
             twists = control.when(
-                (i == 0) | (warming & (i % _RELEARN_EVERY == 0)),
+                restarting | (warming & (i % _RELEARN_EVERY == 0)),
                 lambda _: control.each(lambda chain: self._learn(job, *chain), inputs),
                 twists,
             )
 
         proposal = Proposal(*(state[name] for name in Proposal._fields))
-        z = state["position"] + jnp.where(i == 0, 0, proposal.steps(proposing))
+        z = state["position"] + jnp.where(restarting, 0, proposal.steps(proposing))
         new = control.each(
             lambda chain: self._evaluate(job, *chain), (bits.children(filtering, n), z, twists)
         )
@@ -136,7 +145,7 @@ class Chains:
         gain = sum(new[name] - old[name] for name in ("log_likelihood", "log_prior"))
         gain = jnp.where(jnp.isfinite(old["log_likelihood"]), gain, 0)
         chance = jnp.where(jnp.isfinite(new["log_likelihood"]), jnp.exp(jnp.minimum(gain, 0)), 0)
-        accepted = (bits.uniform(deciding, (n,)) < chance) | (i == 0)
+        accepted = (bits.uniform(deciding, (n,)) < chance) | restarting
         now = jax.vmap(control.select)(accepted, new, old)
 
         adapted = proposal.adapted(now["position"], chance.mean(), i, 2 * i > job.warm_until)
@@ -147,12 +156,13 @@ class Chains:
 
     @functools.partial(jax.jit, static_argnames=("self", "room"))
     def advance(self, job: Job, state: State, n_steps: int, room: int) -> tuple[State, Draw]:
-        """Take `n_steps` steps, which fill the first of `room` rows of draws."""
+        """Take `n_steps` steps, which fill the first of `room` rows of draws, after any restart."""
 
         def step(j: Array, carry: tuple[State, Draw]) -> tuple[State, Draw]:
             state, draw = self._step(job, carry[0])
-            return state, jax.tree.map(lambda a, b: a.at[j].set(b), carry[1], draw)
+            return state, jax.tree.map(lambda a, b: a.at[jnp.maximum(j, 0)].set(b), carry[1], draw)
 
         no = jnp.zeros(self.n_chains, bool)
         blank = Draw(*(state.get(name, no) for name in Draw._fields))
-        return lax.fori_loop(0, n_steps, step, (state, control.repeat(blank, room)))
+        first = jnp.where(state["step"] == job.restart, -1, 0)
+        return lax.fori_loop(first, n_steps, step, (state, control.repeat(blank, room)))

@@ -1,7 +1,6 @@
-"""`pmmh`, and what it returns."""
+"""`pmmh`."""
 
-import dataclasses
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -12,58 +11,21 @@ from jax import Array
 from twistjax import _checks
 from twistjax._filter.scan import Settings
 from twistjax._filter.twist import Twist
+from twistjax._fitting.fit import Fit, covariance_from, params_from
 from twistjax._inference.learn import Learner, check_arguments
 from twistjax._inference.progress import chunks
+from twistjax._inference.space import Bounds, Space, depends_on, named_leaves, with_leaves
+from twistjax._inspection import prepared
 from twistjax._learning.method import Method
-from twistjax._mcmc.chains import Chains, Draw, Job, State
-from twistjax._mcmc.space import Space, named_leaves
+from twistjax._mcmc.chains import CHUNK, Chains, Draw, Job, State
+from twistjax._mcmc.posterior import Posterior
+from twistjax._mcmc.resume import fingerprint, resumed
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import as_series
-from twistjax._status import Checked, status_of
+from twistjax._status import status_of
 
-_CHUNK = 25
 _WARMUP = 500
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Checked):
-    """Draws from the posterior of the parameters, after warm-up.
-
-    Attributes:
-        samples: The free entries of `params`, with leading axes (n_chains, n_samples). They are
-            NaN while a chain has found no point of positive density.
-        log_likelihood: The estimate that came with each draw.
-        accepted: Whether each draw was a new proposal.
-        acceptance_rate: The mean of `accepted` for each chain.
-        n_invalid: For each chain, the proposals rejected for a NaN, warm-up included.
-        status: Each chain's `Status`: that of its first kept draw.
-        failed_at: The time at which that draw's filter failed, or −1.
-        state: A dict of arrays, from which `pmmh` can continue.
-    """
-
-    samples: PyTree
-    log_likelihood: Array
-    accepted: Array
-    acceptance_rate: Array
-    n_invalid: Array
-    status: Array
-    failed_at: Array
-    state: dict[str, Any]
-
-    _shown = ("samples", "acceptance_rate", "n_invalid", "status")
-
-    def to_arviz(self) -> Any:
-        """The draws in ArviZ's format. This needs the `arviz` extra."""
-        import arviz
-
-        stats = {"log_likelihood_estimate": self.log_likelihood, "accepted": self.accepted}
-        groups = jax.device_get({"posterior": named_leaves(self.samples), "sample_stats": stats})
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups)
-        return arviz.from_dict(groups)
 
 
 def _check_start(chains: Chains, params: PyTree) -> None:
@@ -71,32 +33,48 @@ def _check_start(chains: Chains, params: PyTree) -> None:
     if control.is_traced((position, log_prior)):
         return
     if not np.isfinite(position).all():
-        raise ValueError("The chains start at `model.params`, so it must lie inside `bounds`.")
+        raise ValueError(
+            "The chains start at `model.params` or `start`, so it must lie inside `bounds`, and a "
+            "simplex must sum to 1."
+        )
     if not np.isfinite(log_prior).all():
         raise ValueError(f"The chains start at `model.params`, where `log_prior` is {log_prior}.")
+    for entry in chains.space.entries:
+        x = named_leaves(params)[entry.name]
+        if x.size > 1 and not entry.simplex and np.allclose(x.sum(-1), 1):
+            scaled = [with_leaves(params, {entry.name: x * factor}) for factor in (0.999, 1.001)]
+            if not any(np.isfinite(chains.log_prior(p)).all() for p in scaled):
+                _checks.warn(
+                    f"`log_prior` needs {entry.name!r} to sum to 1, which no proposal will, so the "
+                    f'chains will be stuck. Pass bounds={{"{entry.name}": "simplex"}}.'
+                )
 
 
-def _resumed(state: Any, fresh: State) -> State:
-    matches = control.same_structure(state, fresh)
-    if matches and jax.tree.map(np.shape, state) == jax.tree.map(np.shape, fresh):
-        state = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, fresh)
-        if control.is_traced(state) or all(
-            np.allclose(state[name], fresh[name], rtol=1e-6, atol=0)
-            for name in ("bounds", "format")
-        ):
-            return state
-    raise ValueError(
-        "`state` does not suit this call. Pass the `state` of an earlier result, with the same "
-        "model, observations, `n_chains`, `bounds`, `fixed`, and `method` or `twist`."
-    )
+def _check_prior(chains: Chains, params: PyTree) -> None:
+    """Between two bounds a flat prior is proper, and so it is likely to be meant."""
+    open_ended = [entry.name for entry in chains.space.entries if not entry.is_confined]
+    if ignored := [name for name in open_ended if not depends_on(chains.log_prior, params, name)]:
+        _checks.warn(
+            f"`log_prior` ignores {ignored}, which will be sampled under a flat and improper "
+            "prior. Name covariates and constants in `fixed`, or the parameters in `free`."
+        )
+
+
+def _first_state(chains: Chains, job: Job, start: Fit | None) -> State:
+    _check_start(chains, job.model.params)
+    _check_prior(chains, job.model.params)
+    state = {**chains.start(job), "fingerprint": fingerprint(chains.space, job)}
+    if start is not None:
+        state["covariance"] = covariance_from(start, chains.space, state["position"][0])
+    return state
 
 
 def _run(chains: Chains, job: Job, state: State, total: int, progress: bool) -> tuple[State, Draw]:
     if control.is_traced((job, state)):
         return chains.advance(job, state, total, total)
     parts = []
-    for _, length in chunks(total, _CHUNK, "step", progress):
-        state, draws = chains.advance(job, state, length, _CHUNK)
+    for _, length in chunks(total, CHUNK, "step", progress):
+        state, draws = chains.advance(job, state, length, CHUNK)
         parts.append(control.row(jax.device_get(draws), slice(length)))
     return state, jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)), *parts)
 
@@ -114,8 +92,11 @@ def pmmh(
     twist: Twist | None = None,
     missing: Any = None,
     n_particles: int = 256,
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    bounds: Bounds | None = None,
     fixed: Collection[str] = (),
+    free: Collection[str] | None = None,
+    thin: int = 1,
+    start: Fit | None = None,
     relearn: bool = False,
     state: dict[str, Any] | None = None,
     progress: bool = True,
@@ -137,12 +118,18 @@ def pmmh(
         twist: One twist to use throughout, in place of `method`.
         missing: A boolean mask over time.
         n_particles: The particles of the one run behind each likelihood.
-        bounds: `(low, high)` by name, with None for no bound. The chains move on an unbounded
-            scale, and the Jacobian is added for you. Name a nested entry as "noise.sd".
+        bounds: `(low, high)` by name, with None for no bound, or "simplex" for shares that are
+            positive and sum to 1 along their last axis. The chains move on an unbounded scale,
+            and the Jacobian is added for you. Name a nested entry as "noise.sd".
         fixed: The names of the entries of `params` that keep their values.
+        free: The names of those that vary, in place of `fixed`.
+        thin: The steps for each kept draw.
+        start: A `Fit`. The chains start at its maximum, and its covariance shapes their first
+            proposal. Its `free` and `bounds` hold unless you give others.
         relearn: Learn a new twist at every proposal. That costs more, but suits a wide posterior.
         state: The `state` of an earlier result, to continue its chains. With the same key, the
-            two calls give what one long call would.
+            two calls give what one long call would. If the observations, the fixed values or the
+            prior have changed, the chains get a fresh likelihood, with a warning.
         progress: Show a progress bar, when called outside `jit`.
 
     Examples:
@@ -166,27 +153,47 @@ def pmmh(
     n_samples, n_chains = _checks.count("n_samples", n_samples), _checks.count("n_chains", n_chains)
     if n_warmup is None:
         n_warmup = _WARMUP if state is None else 0
-    n_dropped = _checks.count("n_warmup", n_warmup, least=0) + (state is None)
+    n_warmup, thin = _checks.count("n_warmup", n_warmup, least=0), _checks.count("thin", thin)
+    if not isinstance(start, Fit | None):
+        raise TypeError(
+            f"`start` must be the result of tj.maximize, not {type(start).__name__}. To start "
+            "elsewhere, set the model's `params`."
+        )
 
-    space = Space.of(model.params, fixed, bounds or {})
+    series = prepared(model, observations, missing)
+    space = Space.of(model.params, fixed, free, bounds, start._space if start else None)
+    if start is not None:
+        model = model.replace(params=params_from(start, space, model.params))
     settings = Settings(n_particles)
     chains = Chains(log_prior, space, Learner(method), settings, bool(relearn), n_chains)
-    job = Job(bits.seed_from(key), model, as_series(observations, missing), twist, jnp.int32(0))
+    job = Job(bits.seed_from(key), model, series, twist, jnp.int32(0), jnp.int32(0))
     if state is None:
-        _check_start(chains, model.params)
-    state = chains.start(job) if state is None else _resumed(state, chains.start(job))
-    job = job._replace(warm_until=state["step"] + n_dropped)
-    state, draws = _run(chains, job, state, n_dropped + n_samples, progress)
+        state, restarts = _first_state(chains, job, start), jnp.array(True)
+    else:
+        chains, state, restarts = resumed(state, chains, job)
+    step = state["step"]
+    job = job._replace(
+        warm_until=step + restarts.astype(np.int32) + n_warmup,
+        restart=jnp.where(restarts, step, -1),
+    )
+    state, draws = _run(chains, job, state, n_warmup + n_samples * thin, progress)
 
-    kept = jax.tree.map(lambda a: a[n_dropped:].swapaxes(0, 1), draws)
+    def free_params(z: Array) -> PyTree:
+        return space.only_free(space.params(z, model.params))
+
+    later = jax.tree.map(lambda a: a[n_warmup:].swapaxes(0, 1), draws)
+    kept = control.row(later, np.s_[:, thin - 1 :: thin])
     positions = jnp.where(jnp.isfinite(kept.log_likelihood)[..., None], kept.position, jnp.nan)
-    return Posterior(
-        samples=jax.vmap(jax.vmap(lambda z: space.free_params(z, model.params)))(positions),
+    posterior = Posterior(
+        samples=jax.vmap(jax.vmap(free_params))(positions),
         log_likelihood=kept.log_likelihood,
-        accepted=kept.accepted,
-        acceptance_rate=kept.accepted.mean(1, dtype=bits.real()),
+        accepted=later.accepted.reshape(n_chains, n_samples, thin).any(2),
+        acceptance_rate=later.accepted.mean(1, dtype=bits.real()),
         n_invalid=draws.invalid.sum(0),
         status=status_of(kept.log_likelihood[:, 0]),
         failed_at=kept.failed_at[:, 0],
         state=state,
     )
+    if not control.is_traced(posterior):
+        posterior._warn_if_stuck()
+    return posterior

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from twistjax._fitting.fit import Fit
+from twistjax._fitting.profile import Profile
 from twistjax._inference.sweep import Sweep
 from twistjax.plot._axes import axes, expect
 
@@ -74,9 +78,51 @@ def sweep(result: Sweep, params: Mapping[str, Any], *, ax: Axes | None = None) -
     return ax
 
 
-def trace() -> None:
-    raise NotImplementedError
+def trace(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Each start's way to the maximum. Large dots mark the Newton steps on twisted runs.
+
+    Args:
+        fit: From `maximize`.
+        name: One of `fit.names`, to draw in place of the log-likelihood.
+        ax: The axes to draw on.
+    """
+    expect(fit, Fit, "maximize")
+    starts, twisted = np.asarray(fit.trace["start"]), np.asarray(fit.trace["twisted"])
+    if name is None:
+        values = np.asarray(fit.trace["log_likelihood"], float)
+    elif name in fit.names:
+        columns = [np.reshape(a, (len(starts), -1)) for a in jax.tree.leaves(fit.trace["params"])]
+        values = np.concatenate(columns, 1)[:, fit.names.index(name)]
+    else:
+        raise ValueError(f"`name` must be one of {fit.names}, not {name!r}.")
+    ax = axes(ax, "step", name or "log-likelihood")
+    for start in np.unique(starts):
+        own, late = values[starts == start], twisted[starts == start]
+        (line,) = ax.plot(own, ".-", markersize=3, linewidth=1)
+        ax.plot(np.flatnonzero(late), own[late], "o", markersize=5, color=line.get_color())
+    finite = values[np.isfinite(values)]
+    if name is None and len(finite) and np.ptp(finite) > 4 * _DEPTH:  # poor starts hide the rest
+        ax.set_ylim(finite.max() - 4 * _DEPTH, finite.max() + 2)
+    return ax
 
 
-def profile() -> None:
-    raise NotImplementedError
+def profile(result: Profile, *, ax: Axes | None = None) -> Axes:
+    """A profile with two standard errors, and its interval. Crosses mark unsettled searches.
+
+    Args:
+        result: From `profile`.
+        ax: The axes to draw on.
+    """
+    expect(result, Profile, "profile")
+    ax = axes(ax, result.name, "profile log-likelihood")
+    columns = result.values, result.log_likelihood, result.standard_error, result.converged
+    x, y, error, converged = (np.asarray(a)[np.argsort(result.values)] for a in columns)
+    y = np.where(np.isfinite(y), y, np.nan)
+    ax.errorbar(x, y, 2 * error, fmt=".-")
+    ax.plot(x[~converged], y[~converged], "x", color="crimson")
+    fall = NormalDist().inv_cdf((1 + result.level) / 2) ** 2 / 2
+    ax.axhline(float(result.fit.log_likelihood) - fall, color="0.6", linewidth=0.8, zorder=0)
+    low, high = np.nan_to_num(np.asarray(result.interval), neginf=x[0], posinf=x[-1])
+    ax.axvspan(low, high, color="0.92", zorder=-1, label=f"{100 * result.level:g}% interval")
+    ax.legend()
+    return ax

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from twistjax._numerics import bits, control
-from twistjax._numerics.special import log_choose, log_poisson
+from twistjax._numerics.special import log_poisson
 from twistjax._numerics.weights import log_add
 from twistjax.random import _counts
 from twistjax.random._gamma import draw_log_share
@@ -236,9 +236,8 @@ class Binomial(Poisson):
 
     def log_density(self, record: Array, *args: Array) -> Array:
         n, p = self._trials(*args)
-        n = lax.stop_gradient(n)
         hits = record * jnp.log(jnp.where(record > 0, p, 1))
-        return log_choose(n, record) + hits + (n - record) * jnp.log1p(-jnp.where(record < n, p, 0))
+        return hits + (n - record) * jnp.log1p(-jnp.where(record < n, p, 0))
 
 
 class Bernoulli(Binomial):

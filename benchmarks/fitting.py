@@ -1,0 +1,302 @@
+"""`maximize` and `profile` against exact answers, and a race with pypomp's `mif`."""
+
+import functools
+import importlib
+import itertools
+import time
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize, stats
+from scipy.special import logsumexp
+
+import twistjax as tj
+from benchmarks import exact, published
+from benchmarks.measure import Table, arguments, in_parallel, output, timed
+from twistjax._fitting.fitter import Fitter
+
+KEY = jax.random.key(0)
+POSITIVE = (0, None)
+
+
+def flat(params, names):
+    return np.concatenate([np.ravel(params[name]) for name in names]).astype(float)
+
+
+def highest(f, x):
+    """The maximum of a smooth function near `x`, and its place."""
+    units = np.maximum(abs(x), 0.1)
+    best = optimize.minimize(lambda u: -f(u * units), x / units, jac="3-point", tol=1e-5)
+    return -best.fun, best.x * units
+
+
+def standard_errors(f, x):
+    steps = np.diag(1e-3 * np.maximum(abs(x), 0.1))
+    second = [[f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b) for a in steps] for b in steps]
+    return np.sqrt(np.diag(np.linalg.inv(-np.array(second) / 4))) * np.diag(steps)
+
+
+def exact_interval(f, x, k, guesses):
+    """The 95% profile interval of coordinate `k`, by secants from `guesses` at its ends."""
+    cutoff = f(x) - stats.chi2.ppf(0.95, 1) / 2
+
+    def excess(value):
+        return highest(lambda w: f(np.insert(w, k, value)), np.delete(x, k))[0] - cutoff
+
+    return np.array([optimize.newton(excess, g, x1=1.01 * g, rtol=1e-3) for g in guesses])
+
+
+def kalman_function(model, ys, names):
+    """The exact log-likelihood in float64, as a function of the free numbers."""
+    sizes = np.cumsum([model.params[name].size for name in names])[:-1]
+
+    @jax.jit
+    def f(x):
+        params = jax.tree.map(lambda a: a.astype(float), model.params)
+        params |= {n: a.reshape(params[n].shape) for n, a in zip(names, jnp.split(x, sizes), strict=True)}
+        return tj.models.kalman_log_likelihood(model.replace(params=params), ys)
+
+    def value(x):
+        with jax.enable_x64():
+            return float(np.nan_to_num(f(x), nan=-1e9))
+
+    return value
+
+
+def linear_problems():
+    def linear(matrix, scale, sd):
+        arrays = map(np.array, (matrix, scale, sd))
+        names = "transition_matrix", "transition_scale", "observation_sd"
+        return tj.models.linear_gaussian(initial_mean=np.zeros(2), **dict(zip(names, arrays, strict=True)))
+
+    variances = dict.fromkeys(["noise_variance", "step_variance"], POSITIVE)
+    for start in (146.91, 150990.0), (14691.0, 1509.9):
+        yield "Nile", tj.models.local_level(*start), tj.datasets.nile(), variances, np.geomspace(100, 1e4, 5)
+    truth = linear([[0.8, 0.2], [-0.3, 0.6]], [1.0, 0.7], [0.7, 0.5])
+    bounds = {"observation_sd": POSITIVE, "transition_matrix": (None, None), "transition_scale": POSITIVE}
+    start = linear([[0.08, 2.0], [-0.03, 6.0]], [10.0, 0.07], [0.07, 5.0])
+    yield "linear", start, tj.models.simulate(jax.random.key(1), truth, 200)[1], bounds, [0.3, 0.7, 1.2]
+
+
+def accuracy(quick):
+    """From starts that are off by a factor of 10. The last free number is profiled."""
+    table = Table("fitting, against the Kalman filter")
+    for name, model, ys, bounds, values in itertools.islice(linear_problems(), 1 if quick else None):
+        names = list(bounds)
+        fit, seconds = timed(functools.partial(tj.maximize, free=names, bounds=bounds), KEY, model, ys)
+        interval = np.array(tj.profile(KEY, model, ys, fit.names[-1], values, starts=fit).interval)
+        f, x = kalman_function(model, ys, names), flat(fit.params, names)
+        top, place = highest(f, x)
+        ends = exact_interval(f, place, len(x) - 1, interval.astype(float))
+        ratios = flat(fit.params_se, names) / standard_errors(f, place)
+        table.add(
+            {
+                "problem": name,
+                "converged": bool(fit.converged),
+                "below the maximum": top - f(x),
+                "worst error of a standard error": abs(ratios - 1).max(),
+                "worst error of an end, over the width": abs(interval - ends).max() / np.ptp(ends),
+                "seconds": seconds,
+            }
+        )
+
+
+def grid_volatility(returns, mean, rho, sigma):
+    """The log-volatility model's likelihood, on a grid."""
+    grid = np.arange(-4, 9, 0.06)
+    first = 0.06 * stats.norm.pdf(grid, mean, sigma / np.sqrt(1 - rho**2))
+    moves = 0.06 * stats.norm.pdf(grid[None], mean + rho * (grid[:, None] - mean), sigma)
+    densities = np.exp(-0.5 * (grid + returns[:, None] ** 2 * np.exp(-grid))) / np.sqrt(2 * np.pi)
+    return exact.forward(first, lambda t: moves, np.nan_to_num(densities, nan=1))[0].sum()
+
+
+def wti(quick):
+    returns = np.asarray(tj.datasets.wti(), float)[: 500 if quick else None]
+    bounds = {"mean": (None, None), "rho": (-1, 1), "sigma": POSITIVE}
+    start = tj.models.log_volatility(0.0, 0.5, 1.0)
+    fit, seconds = timed(functools.partial(tj.maximize, bounds=bounds), KEY, start, returns)
+    x, errors = flat(fit.params, bounds), flat(fit.params_se, bounds)
+    best = optimize.minimize(lambda u: -grid_volatility(returns, *(x + u * errors)), 0 * x, tol=0.01)
+    shortfall = -best.fun - grid_volatility(returns, *x)
+    row = {"converged": bool(fit.converged), "below the grid's maximum": shortfall}
+    Table("fitting WTI").add({**row, "seconds": seconds})
+
+
+def coverage(n_data_sets):
+    """How often the estimate ± 1.96 standard errors covers the truth. A NaN counts as a miss."""
+    truth, bounds = tj.models.sir(), {"beta": POSITIVE, "gamma": POSITIVE, "reporting": (0, 1)}
+    start, covered, converged = tj.models.sir(1.0, 0.1, 0.3), [], 0
+    for i in range(n_data_sets):
+        ys = tj.models.simulate(jax.random.key(1000 + i), truth, 60)[1]
+        fit = tj.maximize(jax.random.key(i), start, ys, free=list(bounds), bounds=bounds, progress=False)
+        errors = abs(flat(fit.params, bounds) - flat(truth.params, bounds))
+        covered.append(errors <= 1.96 * flat(fit.params_se, bounds))
+        converged += int(fit.converged)
+    counts = dict(zip(bounds, np.sum(covered, 0).tolist(), strict=True))
+    Table("coverage on SIR").add({"data sets": n_data_sets, "converged": converged, **counts})
+
+
+class Course(NamedTuple):
+    """The boxes, steps and cooling are those of the scripts in the repository pypomp/quant."""
+
+    box: dict  # of the starts
+    steps: dict  # pypomp's random walk
+    cooling: float
+    shares: tuple = ()
+
+
+_BETAS = {f"log_beta{k}": (-4, 4) if k in (1, 3) else (0, 8) for k in range(1, 7)}
+_RATES = {"gamma": (10, 40), "m": (0.03, 0.6), "epsilon": (0.2, 30), "sigma": (1, 5), "tau": (0.1, 0.5)}
+_MEASLES = {
+    "R0": ((10, 60), 0.005),
+    "sigma": ((25, 100), 0.005),
+    "gamma": ((25, 320), 0.01),
+    "rho": ((0.1, 0.9), 0.01),
+    "sigmaSE": ((0.04, 0.1), 0.02),
+    "psi": ((0.05, 3), 0.005),
+    "amplitude": ((0.1, 0.6), 0.01),
+    "S_0": ((0.01, 0.07), 0.24),
+}
+COURSES = {
+    "dhaka": Course(_RATES | _BETAS, dict.fromkeys(_RATES | _BETAS, 0.02), 0.8),
+    "london": Course(*({k: v[i] for k, v in _MEASLES.items()} for i in (0, 1)), 0.5, ("rho", "amplitude")),
+}
+
+
+def _pomp(name, model, length):
+    """pypomp's own version of the model, cut to `length`; its parameters; and its names for ours."""
+    import pypomp
+    from pypomp.models.measles import model_001
+
+    if name == "dhaka":
+        module = importlib.import_module("pypomp.models.dacca")
+        whole, theta = module.dhaka(dt=None, nstep=20), dict(module.theta)
+        parts = {k: getattr(module, f"_{k}") for k in ("rinit", "rproc", "dmeas", "to_est", "from_est")}
+        names, clock = {k: k.replace("log_beta", "bs") for k in COURSES[name].box}, {"nstep": 20}
+    else:
+        module, theta = model_001, {k: float(model.params[k]) for k in model_001.param_names}
+        whole = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(theta), model="001")
+        parts = {k: getattr(module, k) for k in ("rinit", "rproc", "dmeas", "to_est", "from_est")}
+        names, clock = {k: k for k in theta}, {"dt": 1 / 365.25}
+    pomp = pypomp.Pomp(
+        ys=whole.ys.iloc[:length],
+        theta=pypomp.PompParameters(theta),
+        covars=whole.covars,
+        t0=whole.t0,
+        statenames=module.statenames,
+        accumvars=module.accumvars,
+        par_trans=pypomp.ParTrans(to_est=parts.pop("to_est"), from_est=parts.pop("from_est")),
+        **parts,
+        **clock,
+    )
+    return pomp, theta, names
+
+
+def run_pypomp(name, model, length, starts, n_particles, n_iterations):
+    """Its leader by its own likelihood, as (seconds, params) along the way; and every start's end."""
+    import pypomp
+
+    course, (pomp, theta, names) = COURSES[name], _pomp(name, model, length)
+    order = list(pomp.canonical_param_names)
+    steps = dict.fromkeys(order, 0.0) | {names[k]: step for k, step in course.steps.items()}
+    walk = pypomp.RWSigma(steps, init_names=[k for k in order if k.endswith("_0")])
+    walk, struct = walk.geometric_cooling(course.cooling), pomp.to_struct()
+    given = theta | {names[k]: rows for k, rows in starts.items()}
+    first = jnp.stack(jnp.broadcast_arrays(*(given[k] for k in order)), 1)
+    keys = jax.random.split(KEY, len(first))
+
+    def mif(first, keys):
+        return pypomp.functional.mif(struct, first, n_particles, n_iterations, walk, keys)[:2]
+
+    program, compiling = timed(lambda: jax.jit(mif).lower(first, keys).compile())
+    (levels, path), running = timed(program, first, keys)
+
+    def params(start, iteration):
+        return {k: path[start, iteration, order.index(theirs)] for k, theirs in names.items()}
+
+    levels, way = np.nan_to_num(levels, nan=-np.inf), []
+    for m in np.unique(np.geomspace(2, n_iterations, 6).round().astype(int))[:-1]:
+        leader = levels[:, max(m - 3, 0) : m].mean(1).argmax()
+        way.append((compiling + running * m / n_iterations, params(leader, m)))
+    return way, compiling + running, [params(i, -1) for i in range(len(first))]
+
+
+def run_ours(name, model, ys, starts, **options):
+    """The fit, and its leader by its own likelihood, as (seconds, params) along the way."""
+    course, clock, note = COURSES[name], [], Fitter.note
+    bounds = {k: (0, 1) if k in course.shares else POSITIVE for k in course.box if k not in _BETAS}
+
+    def timed_note(*args, **kwargs):
+        clock.append(time.perf_counter() - began)
+        note(*args, **kwargs)
+
+    with mock.patch.object(Fitter, "note", timed_note):
+        began = time.perf_counter()
+        fit = tj.maximize(KEY, model, ys, free=list(starts), bounds=bounds, starts=starts, **options)
+        seconds = time.perf_counter() - began
+
+    def leader(by):
+        levels = np.where(np.array(clock) <= by, fit.trace["log_likelihood"], -np.inf)
+        return {k: rows[levels.argmax()] for k, rows in fit.trace["params"].items()}
+
+    return fit, seconds, leader, clock[2 * len(starts[next(iter(starts))]) - 1]
+
+
+def race(name, quick):
+    """Both times include compilation. pypomp's leaves out the runs that pick its best start."""
+    from matplotlib import pyplot
+
+    length, n_particles, n_iterations = (12, 64, 4) if quick else (150, 1000, 100)
+    model, ys = getattr(published, name)(length)
+    rng = np.random.default_rng(0)
+    starts = {k: rng.uniform(*ends, 8) for k, ends in COURSES[name].box.items()}
+    options = {"max_rounds": 1, "method": tj.Bootstrap(), "n_particles": 64} if quick else {}
+    theirs, their_seconds, ends = run_pypomp(name, model, length, starts, n_particles, n_iterations)
+    fit, seconds, leader, first = run_ours(name, model, ys, starts, **options)
+
+    def judge(params, n_runs, seed=1):
+        moved = model.replace(params=model.params | params)
+        runs = in_parallel(
+            lambda key: tj.particle_filter(key, moved, ys, n_particles=8 * n_particles).log_likelihood,
+            jax.random.split(jax.random.key(seed), n_runs),
+        )
+        return logsumexp(np.array(runs, float)) - np.log(n_runs), np.std(runs) / np.sqrt(n_runs - 1)
+
+    best = judge(max(ends, key=lambda params: judge(params, 2, seed=2)[0]), 8)
+    third, last = judge(leader(their_seconds / 3), 8), judge(fit.params, 8)
+    table = Table(f"the race on {name}")
+    for who, at, (value, error) in [
+        ("pypomp, at its end", their_seconds, best),
+        ("maximize, at a third of that time", their_seconds / 3, third),
+        ("maximize, at its end", seconds, last),
+    ]:
+        table.add({"who": who, "seconds": at, "log-likelihood": f"{value:.2f} ± {error:.2f}"})
+    print(fit)
+
+    ours = [(at, judge(leader(at), 2)[0]) for at in np.geomspace(first, seconds, 5)[:-1]]
+    curves = {
+        "pypomp's mif": [*((at, judge(p, 2)[0]) for at, p in theirs), (their_seconds, best[0])],
+        "maximize": sorted([*ours, (min(their_seconds / 3, seconds), third[0]), (seconds, last[0])]),
+    }
+    ax = pyplot.subplots(figsize=(7, 3.5), layout="constrained")[1]
+    for label, curve in curves.items():
+        ax.plot(*np.transpose(curve), ".-", label=label)
+    top = max(best[0], last[0])
+    ax.set(xlabel="seconds", ylabel="log-likelihood", title=name.title(), ylim=(top - 40, top + 2))
+    ax.legend()
+    ax.figure.savefig(output(f"fitting_{name}.png"), dpi=150)
+
+
+if __name__ == "__main__":
+    STUDIES = {
+        "accuracy": accuracy,
+        "wti": wti,
+        "coverage": lambda quick: coverage(2 if quick else 100),
+        **{name: functools.partial(race, name) for name in COURSES},
+    }
+    args = arguments(__doc__, only={"nargs": "+", "choices": STUDIES, "default": list(STUDIES)})
+    for study in args.only:
+        STUDIES[study](args.quick)

@@ -1,0 +1,98 @@
+"""What `maximize` returns."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from twistjax._inference.space import Space, named_leaves, with_leaves
+from twistjax._inference.table import is_one_result, table
+from twistjax._numerics.particles import PyTree
+from twistjax._status import Checked, Status
+
+STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(Checked):
+    """A maximum of the likelihood. It prints as a table.
+
+    Attributes:
+        params: All of the model's `params`, with the free ones at the maximum.
+        log_likelihood: From fresh runs there, which played no part in the search.
+        standard_error: Its Monte Carlo error.
+        params_se: The standard errors of the free entries, on their own scale. They are NaN at a
+            bound and along a flat ridge, and the others then take those entries as known.
+        covariance: The inverse of the observed information, with a row for each of `names`.
+        converged: Whether this is one clear maximum inside the bounds.
+        status: A `Status`. It is OK if a finite likelihood was found, converged or not.
+        failed_at: Otherwise the time at which the filter failed, and −1 if it did not.
+        trace: The search, in a dict with a row for each step: its "start", its "params", a rough
+            "log_likelihood", and whether it is "twisted" or belongs to iterated filtering.
+        reason: Why `converged` is false, or "".
+    """
+
+    params: PyTree
+    log_likelihood: Array
+    standard_error: Array
+    params_se: PyTree
+    covariance: Array
+    converged: Array
+    status: Array
+    failed_at: Array
+    trace: dict[str, Any]
+    reason: str = dataclasses.field(metadata=STATIC)
+    _space: Space = dataclasses.field(metadata=STATIC)
+    _rivals: np.ndarray  # the positions at which the other starts ended
+
+    _shown = ("log_likelihood", "standard_error", "converged", "status")
+
+    @property
+    def names(self) -> list[str]:
+        """The free numbers, such as "rho", "noise.sd" or "beta[2]"."""
+        return self._space.labels
+
+    def __repr__(self) -> str:
+        if not is_one_result(self.status):
+            return super().__repr__()
+        leaves = named_leaves(self.params)
+        values = np.concatenate([np.ravel(leaves[name]) for name in self._space.names])
+        errors = np.sqrt(np.diag(self.covariance))
+        rows = [
+            (name, f"{value:.6g}", f"{error:.3g}")
+            for name, value, error in zip(self.names, values, errors, strict=True)
+        ]
+        lines = [
+            f"log_likelihood: {self.log_likelihood:.3f} ± {self.standard_error:.2g}",
+            f"converged: {self.converged}" + f". {self.reason}" * bool(self.reason),
+            f"status: {Status(int(self.status)).name}",
+            *table([("parameter", "estimate", "standard error"), *rows]),
+        ]
+        return "\n  ".join(["Fit", *lines])
+
+
+def params_from(fit: Fit, space: Space, base: PyTree) -> PyTree:
+    """`base`, with the fit's values for the entries that are free both there and in `space`."""
+    old, new = named_leaves(fit.params), named_leaves(base)
+    names = [name for name in space.names if name in fit._space.names]
+    if wrong := [name for name in names if old[name].shape != new[name].shape]:
+        raise ValueError(f"The fit is of another model: it has other shapes for {wrong}.")
+    return with_leaves(base, {name: old[name].astype(new[name].dtype) for name in names})
+
+
+@functools.partial(jax.jit, static_argnames="space")
+def covariance_from(fit: Fit, space: Space, z: Array) -> Array:
+    """The fit's covariance at the position `z` of `space`, with a guess where it has none."""
+    padded = jnp.pad(fit.covariance.astype(z.dtype), (0, 1), constant_values=jnp.nan)
+    rows = [fit.names.index(name) if name in fit.names else -1 for name in space.labels]
+    own, back = padded[np.ix_(rows, rows)], space.inverse_jacobian(z)
+    known = ~jnp.any((back != 0) & ~(jnp.diag(own) > 0)[None], 1)
+    covariance = back @ jnp.where(jnp.isfinite(own), own, 0) @ back.T
+    known &= (jnp.diag(covariance) > 0) & jnp.isfinite(jnp.diag(covariance))
+    guess = jnp.diag(0.1 * space.scales(z)) ** 2
+    return jnp.where(known[:, None] & known[None], covariance, guess)

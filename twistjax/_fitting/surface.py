@@ -1,0 +1,147 @@
+"""The log-likelihood as a noisy function on the host, behind three compiled programs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from twistjax._filter.result import run_twisted, summarise
+from twistjax._filter.scan import Settings
+from twistjax._filter.twist import Twist
+from twistjax._fitting.swarm import Pass, wander
+from twistjax._fitting.workers import Workers
+from twistjax._inference.learn import Learner
+from twistjax._inference.space import Space
+from twistjax._model import Model
+from twistjax._numerics import bits
+from twistjax._observations import Series
+
+Rng = np.random.Generator
+
+
+@functools.partial(jax.jit, static_argnames=("space", "learner"))
+def _learn(
+    seed: bits.Seed, model: Model, series: Series, z: Array, space: Space, learner: Learner
+) -> Twist:
+    return learner(seed, model.replace(params=space.params(z, model.params)), series)[0]
+
+
+@functools.partial(jax.jit, static_argnames=("space", "n"))
+def _run(
+    seed: bits.Seed, model: Model, series: Series, z: Array, twist: Twist, space: Space, n: int
+) -> Array:
+    model = model.replace(params=space.params(z, model.params))
+    return summarise(run_twisted(seed, model, series, twist, Settings(n))).log_increments
+
+
+def _seeds(rng: Rng, *shape: int) -> np.ndarray:
+    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+class Effort(NamedTuple):
+    """What is spent on each likelihood."""
+
+    n_particles: int
+    own_twists: bool = False  # whether each point learns one, in place of the one that it is lent
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Surface:
+    """A function of w, which stands for the position `origin + basis @ w` in `space`."""
+
+    copies: dict[Any, tuple[Model, Series]]  # on each device
+    space: Space
+    learner: Learner
+    workers: Workers
+    count: Callable[[], Any]  # told of each run
+    acts_later: np.ndarray
+    origin: np.ndarray
+    basis: np.ndarray
+    effort: Effort
+    most_particles: int
+    is_whitened: bool = False  # so that w is in sds, and not made of whole coordinates
+
+    @property
+    def length(self) -> int:
+        return self._inputs[1].length
+
+    @property
+    def is_logarithmic(self) -> np.ndarray:
+        return (self.basis[~self.space.is_logarithmic] == 0).all(0) & (not self.is_whitened)
+
+    @property
+    def _inputs(self) -> tuple[Model, Series]:
+        return self.copies[self.workers.local[0]]
+
+    def replace(self, **changes: Any) -> "Surface":
+        return dataclasses.replace(self, **changes)
+
+    def position(self, w: np.ndarray) -> np.ndarray:
+        return self.origin + self.basis @ w
+
+    def scales(self, w: np.ndarray) -> np.ndarray:
+        return np.where(self.is_logarithmic | (w == 0), 1, abs(w))
+
+    def map(self, f: Callable[["Surface", Any], Any], tasks: Sequence[Any]) -> list[Any]:
+        return self.workers.map(lambda worker, task: f(self.replace(workers=worker), task), tasks)
+
+    def _floats(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(over="ignore"):
+            return [a.astype(bits.real()) for a in arrays]
+
+    def wander(
+        self,
+        rng: Rng,
+        w: np.ndarray,
+        scales: np.ndarray,
+        kick: np.ndarray,
+        step: np.ndarray,
+        n: int,
+    ) -> Pass:
+        """A pass of iterated filtering. The basis must be one of whole coordinates."""
+        basis = self.basis
+        matrices = (basis @ a @ basis.T for a in (kick, step))
+        arrays = self._floats(self.position(w), basis @ scales, *matrices)
+        done = wander(_seeds(rng), *self._inputs, *arrays, space=self.space, n=n)
+        increments, mean, covariance = (np.asarray(a, float) for a in done)
+        self.count()
+        return Pass(increments, mean @ basis, basis.T @ covariance @ basis)
+
+    def learn(self, rng: Rng, w: np.ndarray) -> Twist:
+        (z,) = self._floats(self.position(w))
+        return _learn(_seeds(rng), *self._inputs, z, space=self.space, learner=self.learner)
+
+    def increments(self, rng: Rng, twist: Twist, points: Sequence[np.ndarray]) -> np.ndarray:
+        """One run at each point. Its increments are added up in float64, to keep their digits."""
+        twists = {device: jax.device_put(twist, device) for device in self.workers.local}
+
+        def run(on: Surface, task: Any) -> np.ndarray:
+            seed, (z,), twist = (
+                task[0],
+                on._floats(on.position(task[1])),
+                twists[on.workers.local[0]],
+            )
+            result = np.asarray(
+                _run(seed, *on._inputs, z, twist, space=on.space, n=on.effort.n_particles)
+            )
+            self.count()
+            return result
+
+        runs = self.map(run, list(zip(_seeds(rng, len(points)), points, strict=True)))
+        return np.array(runs, float).reshape(len(points), self.length)
+
+    def __call__(self, rng: Rng, twist: Twist, points: Any) -> np.ndarray:
+        """Log-likelihoods, with −inf for any failure."""
+        if self.effort.own_twists:
+
+            def run(on: Surface, task: tuple[Rng, np.ndarray]) -> float:
+                return on.increments(task[0], on.learn(*task), [task[1]]).sum()
+
+            values = np.array(self.map(run, list(zip(rng.spawn(len(points)), points, strict=True))))
+        else:
+            values = self.increments(rng, twist, points).sum(1)
+        return np.where(np.isfinite(values), values, -np.inf)

@@ -1,0 +1,100 @@
+"""One pass of iterated filtering (IF2; Ionides and others, 2015).
+
+Each particle of a bootstrap filter carries the free parameters, which take a small random step at
+every time. Selection moves the swarm uphill, by far more than one likelihood could tell.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twistjax._inference.space import Space, depends_on
+from twistjax._kernels.base import Kernel
+from twistjax._model import Model, log_potentials, state_like
+from twistjax._numerics import bits, control, keys, particles
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.resampling import systematic
+from twistjax._numerics.weights import average, equal, weigh
+from twistjax._observations import Series, absent
+
+
+class Pass(NamedTuple):
+    """For each time. Offsets are from where the pass began, in the units of its scales."""
+
+    log_increment: Array  # −inf where every particle failed
+    mean: Array  # of the offsets
+    covariance: Array  # of the offsets, averaged over the times
+
+
+def acts_later(model: Model, series: Series, space: Space) -> np.ndarray:
+    """For each coordinate, whether it does more than set the first state."""
+    x, t = particles.zeros(state_like(model, series)), np.int32(0)
+
+    @jax.jit  # so that the user's functions are traced once
+    def later(params: PyTree, x: PyTree, t: Array) -> Any:
+        moved = model.transition(jax.random.key(0), params, x, t)
+        at = model.replace(params=params)
+        return moved, log_potentials(at, particles.alone(x), control.row(series.values, 0), t)
+
+    used = [depends_on(lambda p: later(p, x, t), model.params, name) for name in space.names]
+    return np.repeat(used, [len(entry.low) for entry in space.entries])
+
+
+@functools.partial(jax.jit, static_argnames=("space", "n"))
+def wander(
+    seed: bits.Seed,
+    model: Model,
+    series: Series,
+    z: Array,
+    scales: Array,
+    kick: Array,
+    step: Array,
+    space: Space,
+    n: int,
+) -> Pass:
+    """Offsets start as `kick` × noise, and move by `step` × noise. Both are matrices."""
+    like, d = state_like(model, series), len(z)
+
+    def advance(kernel: Kernel, x: PyTree, offsets: Array, log_w: Array, inputs: Any) -> Any:
+        t, y, missing = inputs
+        moving, choosing, stepping = bits.children(bits.child(seed, t), 3)
+
+        def one(seed: bits.Seed, position: Array, x: PyTree) -> tuple[PyTree, Array]:
+            # Only the free entries are batched, so covariates are never copied.
+            at = model.replace(params=space.params(position, model.params))
+            key = jax.random.wrap_key_data(seed, impl=keys.FUSING)
+            x = particles.cast(kernel(key, at.params, x, t), like)
+            return x, log_potentials(at, particles.alone(x), y, t)[0]
+
+        seeds = bits.child_word(moving[:, None], bits.counters((1, n)))
+        x, log_g = particles.over(one, seeds, z[:, None] + scales[:, None] * offsets, x)
+        log_new = log_w + jnp.where(missing, 0, log_g)
+        log_new = jnp.where((log_new < jnp.inf) & ~particles.has_nan(x), log_new, -jnp.inf)
+        # A time that no particle explains is skipped, since the later ones may still show the way.
+        alive = jnp.any(log_new > -jnp.inf)
+        weights = weigh(jnp.where(alive, log_new, log_w))
+        mean = average(offsets, weights.linear)
+        spread = (offsets - mean[:, None]) * jnp.sqrt(weights.linear)[None]
+        record = Pass(jnp.where(alive, weights.log_total, -jnp.inf), mean, spread @ spread.T)
+
+        def resample(state: Any) -> Any:
+            return *particles.take(state[:2], systematic(choosing, weights.linear)), equal(n).log
+
+        x, offsets, log_w = control.when(weights.ess < n / 2, resample, (x, offsets, weights.log))
+        noise = bits.unit(bits.child_word(stepping[0], bits.counters((d, n)))) - 0.5
+        return (x, offsets + step @ (math.sqrt(12) * noise), log_w), record
+
+    def turn(carry: Any, inputs: Any) -> Any:
+        state, record = advance(model.transition, *carry[0], inputs)
+        return (state, carry[1] + record.covariance), record[:2]
+
+    inputs = jnp.arange(series.length, dtype=np.int32), series.values, absent(series)
+    offsets = kick @ bits.normal(bits.child(seed, series.length), (d, n))
+    state, first = advance(model.initial, None, offsets, equal(n).log, control.row(inputs, 0))
+    (_, total), later = lax.scan(turn, (state, first.covariance), control.row(inputs, np.s_[1:]))
+    return Pass(*control.prepend(first[:2], later), total / series.length)

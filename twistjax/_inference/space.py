@@ -1,0 +1,293 @@
+"""The free entries of `params`, as one unconstrained vector: the *position*.
+
+One bound is removed by a log, two by a logit, and a simplex by the logs of ratios to its last
+share. The maps take NumPy arrays as well as JAX's, and then work on the host in float64.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from twistjax._numerics.bits import real
+from twistjax._numerics.particles import PyTree
+
+Bounds = Mapping[str, tuple[Any, Any] | str]
+
+SIMPLEX = "simplex"
+
+
+def named_leaves(tree: PyTree) -> dict[str, Any]:
+    """The leaves by their paths, such as "rho" or "noise.sd"."""
+    pairs = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(p, simple=True, separator=".") or "params": a for p, a in pairs}
+
+
+def with_leaves(tree: PyTree, changes: Mapping[str, Any]) -> PyTree:
+    return jax.tree.unflatten(jax.tree.structure(tree), {**named_leaves(tree), **changes}.values())
+
+
+def labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    """A name for each number in an array, such as "beta[2]"."""
+    return [f"{name}{list(index)}" if shape else name for index in np.ndindex(shape)]
+
+
+def depends_on(f: Callable[[PyTree], Any], params: PyTree, name: str) -> bool:
+    """Whether the entry `name` reaches the result of `f`. Nothing is computed."""
+    one = named_leaves(params)[name]
+    shared = jax.vmap(lambda a: f(with_leaves(params, {name: a})), out_axes=None)
+    try:
+        jax.eval_shape(shared, jax.ShapeDtypeStruct((2, *one.shape), one.dtype))
+    except (ValueError, NotImplementedError):  # vmap found that the result varies, or cannot tell
+        return True
+    return False
+
+
+def _covers(prefix: str, name: str) -> bool:
+    return name == prefix or name.startswith(f"{prefix}.")
+
+
+def _without_none(tree: PyTree) -> PyTree:
+    if not isinstance(tree, dict):
+        return tree
+    return {key: _without_none(value) for key, value in tree.items() if jax.tree.leaves(value)}
+
+
+def _library(a: Any) -> Any:
+    return np if isinstance(a, np.ndarray) else jnp
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """A free leaf of `params`. It has a `low` and a `high` for each coordinate of its position."""
+
+    name: str
+    shape: tuple[int, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    simplex: bool = False
+
+    @staticmethod
+    def of(name: str, leaf: Array, bounds: Bounds) -> "Entry":
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            raise TypeError(
+                f"The parameter {name!r} is {leaf.dtype}, and only floats can vary. Write it as a "
+                "float, or name it in `fixed`."
+            )
+        prefix = max((p for p in bounds if _covers(p, name)), key=len, default=name)
+        given, shape = bounds.get(prefix, (None, None)), leaf.shape
+        if isinstance(given, str) and given == SIMPLEX:
+            if not shape or shape[-1] < 2:
+                raise ValueError(
+                    f"A simplex needs at least two shares on its last axis, but {name!r} has "
+                    f"shape {shape}. Put the shares in one vector."
+                )
+            n = leaf.size - leaf.size // shape[-1]
+            return Entry(name, shape, (-math.inf,) * n, (math.inf,) * n, simplex=True)
+        try:
+            low, high = given
+            ends = -math.inf if low is None else low, math.inf if high is None else high
+            limits = np.stack([np.broadcast_to(np.asarray(e, float), shape).ravel() for e in ends])
+        except (TypeError, ValueError):
+            limits = np.zeros((2, 1))
+        if not np.all(limits[0] < limits[1]):
+            raise ValueError(
+                f"`bounds[{prefix!r}]` must be (low, high), with low < high and None for no bound, "
+                f'or "simplex", not {given!r}.'
+            )
+        return Entry(name, shape, *map(tuple, limits.tolist()))
+
+    @property
+    def bounds(self) -> Any:
+        """As a user would give them."""
+        ends = self.low, self.high
+        return SIMPLEX if self.simplex else tuple(np.reshape(end, self.shape) for end in ends)
+
+    @property
+    def is_confined(self) -> bool:
+        return self.simplex or bool(np.isfinite([self.low, self.high]).all())
+
+    def _ends(self, like: Any) -> tuple[np.ndarray, ...]:
+        """The bounds, with 0 for a missing one, and which are there."""
+        ends = np.array([self.low, self.high])
+        return *np.where(np.isfinite(ends), ends, 0).astype(like.dtype), *np.isfinite(ends)
+
+    def position(self, x: Any) -> Any:
+        xp = _library(x)
+        if self.simplex:
+            # An error of rounding in the sum is forgiven, and any other is not.
+            logs = xp.log(xp.where(abs(x.sum(-1, keepdims=True) - 1) < 1e-3, x, np.nan))
+            return (logs[..., :-1] - logs[..., -1:]).ravel()
+        x = x.ravel()
+        low, high, has_low, has_high = self._ends(x)
+        logs = xp.log(xp.where(has_low, x - low, 1)) - xp.log(xp.where(has_high, high - x, 1))
+        return xp.where(has_low | has_high, logs, x)
+
+    def value(self, z: Any) -> Any:
+        xp = _library(z)
+        if self.simplex:
+            logs = z.reshape(*self.shape[:-1], -1)
+            logs = xp.concatenate([logs, xp.zeros_like(logs[..., :1])], -1)
+            shares = xp.exp(logs - logs.max(-1, keepdims=True))
+            return shares / shares.sum(-1, keepdims=True)
+        x, (low, high, has_low, has_high) = z, self._ends(z)
+        for where, value in (
+            (has_low & has_high, lambda: low + (high - low) * (1 / (1 + xp.exp(-z)))),
+            (has_low & ~has_high, lambda: low + xp.exp(z)),
+            (has_high & ~has_low, lambda: high - xp.exp(-z)),
+        ):
+            x = xp.where(where, value(), x) if where.any() else x
+        return x.reshape(self.shape)
+
+    def log_jacobian(self, z: Array) -> Array:
+        if self.simplex:
+            return jnp.log(self.value(z)).sum()
+        _, _, has_low, has_high = self._ends(z)
+        both = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+        return jnp.select([has_low & has_high, has_low, has_high], [both, z, -z], 0.0).sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    entries: tuple[Entry, ...]
+
+    @staticmethod
+    def of(
+        params: PyTree,
+        fixed: Collection[str],
+        free: Collection[str] | None,
+        bounds: Bounds | None,
+        earlier: "Space | None" = None,
+    ) -> "Space":
+        """The space that a call names. What it leaves unsaid is taken from an `earlier` one."""
+        leaves, names = named_leaves(params), free_names(params, fixed, free, earlier)
+        if bounds is None:
+            bounds = {e.name: e.bounds for e in earlier.entries} if earlier else {}
+        if not isinstance(bounds, Mapping):
+            raise TypeError(f'`bounds` must be a dict such as {{"sd": (0, None)}}, not {bounds!r}.')
+        _known("bounds", bounds, leaves)
+        entries = (Entry.of(name, leaves[name], bounds) for name in names)
+        space = Space(tuple(entry for entry in entries if entry.low))
+        if not space.entries:
+            raise ValueError("Nothing can vary: `params` is empty, or none of it is free.")
+        return space
+
+    @property
+    def names(self) -> list[str]:
+        return [entry.name for entry in self.entries]
+
+    @property
+    def labels(self) -> list[str]:
+        """One for each of the `values`."""
+        return [label for entry in self.entries for label in labels(entry.name, entry.shape)]
+
+    @property
+    def limits(self) -> np.ndarray:
+        """Each coordinate's low and high bound, in two rows."""
+        return np.concatenate([[entry.low, entry.high] for entry in self.entries], 1)
+
+    @property
+    def is_logarithmic(self) -> np.ndarray:
+        """The coordinates that have no units, so that a step of 1 is neither tiny nor huge."""
+        in_simplex = [entry.simplex for entry in self.entries for _ in entry.low]
+        return np.isfinite(self.limits).any(0) | in_simplex
+
+    @property
+    def has_bound(self) -> np.ndarray:
+        """For each of the `values`, whether it is bounded below, and above."""
+        rows = [
+            np.ones((math.prod(e.shape), 2), bool) if e.simplex else np.isfinite([e.low, e.high]).T
+            for e in self.entries
+        ]
+        return np.concatenate(rows)
+
+    def directions(self) -> np.ndarray:
+        """For each of the `values`, a row: the step in position that raises it."""
+        rows, steps = [], np.eye(self.limits.shape[1])
+        for entry, part in self.parts(steps):
+            if entry.simplex:
+                part = part.reshape(-1, entry.shape[-1] - 1, len(steps))
+                part = np.concatenate([part, -part.sum(1, keepdims=True)], 1)
+            rows.append(part.reshape(-1, len(steps)))
+        return np.concatenate(rows)
+
+    def parts(self, z: Any) -> Iterator[tuple[Entry, Any]]:
+        """Each entry, with its part of `z`."""
+        for entry in self.entries:
+            yield entry, z[: len(entry.low)]
+            z = z[len(entry.low) :]
+
+    def position(self, params: PyTree) -> Array:
+        leaves = named_leaves(params)
+        return jnp.concatenate([e.position(leaves[e.name].astype(real())) for e in self.entries])
+
+    def scales(self, z: Any) -> Any:
+        """A guess at the size of a large step in each coordinate."""
+        return _library(z).where(self.is_logarithmic | (z == 0), 1, abs(z))
+
+    def log_jacobian(self, z: Array) -> Array:
+        return sum((entry.log_jacobian(part) for entry, part in self.parts(z)), jnp.zeros(()))
+
+    def params(self, z: Array, base: PyTree) -> PyTree:
+        """`base`, with its free entries at the position `z`."""
+        old = named_leaves(base)
+        new = {e.name: e.value(part).astype(old[e.name].dtype) for e, part in self.parts(z)}
+        return with_leaves(base, new)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        """The free numbers on their own scale, in one vector."""
+        with np.errstate(all="ignore"):
+            return np.concatenate([entry.value(part).ravel() for entry, part in self.parts(z)])
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Of `values`."""
+        steps = 1e-5 * np.where(self.is_logarithmic, 1, np.maximum(abs(z), 1))
+        changes = [self.values(z + step) - self.values(z - step) for step in np.diag(steps)]
+        return np.transpose(changes) / (2 * steps)
+
+    def inverse_jacobian(self, z: Array) -> Array:
+        """Of the position, in the `values`."""
+        blocks = [
+            jax.jacfwd(e.position)(e.value(part)).reshape(len(part), -1)
+            for e, part in self.parts(z)
+        ]
+        return jax.scipy.linalg.block_diag(*blocks)
+
+    def unflatten(self, values: Any, base: PyTree) -> PyTree:
+        """`values`, on the last axis, shaped as the free entries of `base`."""
+        leaves = {}
+        for entry in self.entries:
+            size = math.prod(entry.shape)
+            leaves[entry.name] = values[..., :size].reshape((*values.shape[:-1], *entry.shape))
+            values = values[..., size:]
+        return self.only_free(with_leaves(base, leaves))
+
+    def only_free(self, params: PyTree) -> PyTree:
+        """Fixed entries are left out of a dict, and are None elsewhere."""
+        fixed = dict.fromkeys(named_leaves(params).keys() - set(self.names))
+        return _without_none(with_leaves(params, fixed))
+
+
+def _known(argument: str, names: Collection[str], leaves: Collection[str]) -> list[str]:
+    """The leaves that `names` cover."""
+    names = [names] if isinstance(names, str) else list(names)
+    if unknown := [p for p in names if not any(_covers(p, leaf) for leaf in leaves)]:
+        raise ValueError(f"`{argument}` names {unknown}, but `params` has {list(leaves)}.")
+    return [leaf for leaf in leaves if any(_covers(p, leaf) for p in names)]
+
+
+def free_names(
+    params: PyTree, fixed: Collection[str], free: Collection[str] | None, earlier: Space | None
+) -> list[str]:
+    leaves = named_leaves(params)
+    held = _known("fixed", fixed, leaves)
+    if free is not None and held:
+        raise ValueError("Pass `free` or `fixed`, not both: each names what the other leaves.")
+    if free is None and not held and earlier:
+        free = earlier.names
+    return [n for n in leaves if n not in held] if free is None else _known("free", free, leaves)
