@@ -3,13 +3,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint docs notebooks wheel paper benchmarks
+.PHONY: demo test test-all test-newest lint docs notebooks wheel paper benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m twistjax
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The tracing reads JAX's insides, so it is also tested on the newest JAX, which needs a newer Python.
+NEWEST ?= $(lastword $(sort $(wildcard /usr/bin/python3.1[3-9] $(HOME)/.pyenv/versions/3.1[3-9]*/bin/python3)))
+test-newest:
+	$(or $(NEWEST),python3.13) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax '.[plot]' pandas pytest scipy
+	$(VENV)-newest/bin/pytest -q tests/test_tracing.py tests/test_steering.py -k 'tracing or explain or (unbiased and (loops or branches or small))'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -19,9 +29,11 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-# FLAGS=--inplace stores the new pictures.
+# FLAGS=--inplace stores the new pictures. The sixth reads its data from pypomp, and takes minutes:
+# after `make .venv/.peers`, run it with NOTEBOOKS=notebooks/6_measles.ipynb.
+NOTEBOOKS ?= notebooks/[1-5]*.ipynb
 notebooks: $(VENV)/.dev
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(FLAGS)
+	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(FLAGS)
 
 wheel: $(VENV)/.dev
 	.ci/check-wheel $(abspath $(BIN))/python
@@ -31,7 +43,7 @@ paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper $(FLAGS)
 
 benchmarks: $(VENV)/.peers
-	for name in gains safety rejection samplers overheads scaling inference; do \
+	for name in gains rejection samplers overheads scaling cores inference fitting peers.published; do \
 		$(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; done
 	$(BIN)/python -m benchmarks.peers --particles-python $(VENV)-particles/bin/python $(FLAGS)
 

@@ -1,4 +1,4 @@
-"""Sweep and fit over a mesh, and print the results. With arguments, be one of two processes on loopback."""
+"""Sweep and fit over a mesh, and print. With arguments, be one of two processes on loopback."""
 
 import json
 import sys

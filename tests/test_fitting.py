@@ -1,4 +1,4 @@
-"""Most tests use a model whose state is beside the point, so that its likelihood is any function."""
+"""Most tests use a model whose state is beside the point, so its likelihood is any function."""
 
 import pickle
 
@@ -45,6 +45,7 @@ def hill(shape, a=1.0, b=2.0):
 HILL = {"free": ["a", "b"], "bounds": {"a": POSITIVE}, "method": tj.Bootstrap(), "progress": False}
 
 
+@pytest.mark.heavy
 def test_the_nile_from_a_poor_start():
     model, flow = tj.models.local_level(147.0, 151000.0), tj.datasets.nile()
     fit = tj.maximize(KEY, model, flow, free=list(VARIANCES), bounds=VARIANCES).check()
@@ -62,10 +63,14 @@ def test_the_nile_from_a_poor_start():
     assert f"{fit.params_se['step_variance']:.3g}" in repr(fit) and "95% interval" in repr(result)
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(jax.jit(lambda fit: fit)(fit))
     drawn = tj.plot.trace(fit, "step_variance").lines[0].get_ydata()
-    np.testing.assert_array_equal(drawn, fit.trace["params"]["step_variance"][fit.trace["start"] == 0])
+    np.testing.assert_array_equal(
+        drawn, fit.trace["params"]["step_variance"][fit.trace["start"] == 0]
+    )
     assert tj.plot.trace(fit).get_ylabel() == "log-likelihood"
     drawn = tj.plot.profile(result).lines[0].get_ydata()
-    np.testing.assert_allclose(np.asarray(drawn, float), np.asarray(result.log_likelihood)[[1, 2, 0]])
+    np.testing.assert_allclose(
+        np.asarray(drawn, float), np.asarray(result.log_likelihood)[[1, 2, 0]]
+    )
     pyplot.close("all")
 
 
@@ -206,7 +211,9 @@ MISTAKES = {
     "not free": fit_hill(starts={"shape": [1]}),
     "at least two shares": fit_hill(bounds={"a": "simplex"}),
     "`mesh`": fit_hill(mesh=2),
-    "covariates": lambda: tj.maximize(KEY, tj.Model(NOISE, NOISE, lambda *_: 0.0, np.ones(99)), [0]),
+    "covariates": lambda: tj.maximize(
+        KEY, tj.Model(NOISE, NOISE, lambda *_: 0.0, np.ones(99)), [0]
+    ),
     "`name` is 'c'": lambda: tj.profile(KEY, *hill(0), "c", [1.0], **HILL),
     "within the bounds": lambda: tj.profile(KEY, *hill(0), "a", [-1.0], **HILL),
     "`values`": lambda: tj.profile(KEY, *hill(0), "a", [], **HILL),

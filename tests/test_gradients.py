@@ -52,6 +52,7 @@ def test_nile():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_linear_example():
     model, ys, _ = problems.linear()
     matrix, eye = problems.linear_matrix(3), np.eye(3)
@@ -67,6 +68,7 @@ def test_the_linear_example():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_ricker():
     ys = problems.ricker().observations
     assert_score(tj.models.ricker, [3.7, 0.35], ys, lambda *p: exact.ricker(ys, *p), 0.4)
@@ -114,6 +116,7 @@ def test_a_panel_with_different_gaps():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_optax_finds_the_niles_maximum():
     optimizer = optax.adam(optax.cosine_decay_schedule(0.3, 100))
 
@@ -133,13 +136,6 @@ def test_optax_finds_the_niles_maximum():
         logs, state = step(key, logs, state)
     best = minimize(lambda logs: -exact_nile(*logs), [7.3, 9.6])
     assert exact_nile(*np.asarray(logs, float)) > -best.fun - 0.05
-
-
-def test_other_kernels_refuse():
-    with pytest.raises(TypeError, match="Cannot differentiate"):
-        jax.grad(lambda m: tj.particle_filter(KEY, m, [1.0, 2.0], n_particles=8).log_likelihood)(
-            tj.models.square_root_volatility()
-        )
 
 
 def test_a_singular_scale_that_rounding_hides():

@@ -108,7 +108,8 @@ def test_a_read_that_may_not_matter_is_a_warning(drift):
 
 def test_reads_in_every_kind_of_function():
     def counts(key, p, x, t):
-        return x + jax.random.poisson(key, TABLE[t]) + tj.random.poisson(key, 1.0)
+        a, b = jax.random.split(key)
+        return x + jax.random.poisson(a, TABLE[t]) + tj.random.poisson(b, 1.0)
 
     kernels = [
         counts,

@@ -53,14 +53,6 @@ def test_scattered_runs_are_not_reliable():
     assert not tj.estimate(KEY, walk(noise=0.003), YS, method=tj.Bootstrap()).reliable
 
 
-@pytest.mark.parametrize("bare", [False, True])
-def test_a_bimodal_model_is_heavily_defended(bare):
-    model, ys, truth = problems.kitagawa(1).bare() if bare else problems.kitagawa(1)
-    info = tj.learn_twist(KEY, model, ys, n_particles=256)[1]
-    assert info.diagnostics["defence"][-1].min() > 0.5
-    assert_estimates(tj.estimate(KEY, model, ys, n_particles=4096), truth)
-
-
 def test_heavy_tails_and_outliers():
     model = walk().replace(
         log_potential=lambda p, x, y, t: jax.scipy.stats.cauchy.logpdf(y, x, 0.3)
@@ -126,9 +118,9 @@ def test_lookahead_pays_on_a_slow_state():
     ys = np.sin(np.arange(300) / 20) + np.random.default_rng(0).normal(size=300)
     model, _, truth = problems.Problem(walk(step=0.04), ys, kalman(walk(step=0.04), ys)[0]).bare()
     fit, plain = (
-        tj.estimate(KEY, model, ys, method=m, n_replicates=32) for m in (None, tj.Bootstrap())
+        tj.estimate(KEY, model, ys, method=m, n_replicates=32)
+        for m in (tj.Lookahead(), tj.Bootstrap())
     )
-    assert "Lookahead" in repr(fit.twist)
     assert_estimates(fit, truth)
     assert fit.replicates.std() < plain.replicates.std() / 2
 

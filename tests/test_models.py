@@ -63,6 +63,7 @@ def test_an_epidemic_day_against_numpy():
 
 
 @pytest.mark.parametrize("model", [tj.models.lotka_volterra(), tj.models.lorenz63()])
+@pytest.mark.slow
 def test_tilted_sdes_agree_with_a_large_bootstrap_filter(model):
     ys = tj.models.simulate(jax.random.key(3), model, 8)[1]
     fit = tj.estimate(KEY, model, ys)
@@ -76,7 +77,7 @@ def test_an_epidemic_in_a_large_population():
     ys = [0, 3, 4, 5, 8, 9, 14, 17, 25, 30, 44]
     for size in (6.7e7, 8_000_000_000):
         model = tj.models.sir(susceptible=size)
-        fit = tj.estimate(KEY, model, ys, method=tj.Bootstrap(), n_particles=4096, n_replicates=16)
+        fit = tj.estimate(KEY, model, ys, method=tj.Bootstrap(), n_particles=4096, n_replicates=48)
         assert abs(fit.log_likelihood + 25.69) < 4 * fit.standard_error + 0.005 < 0.06
 
 

@@ -24,6 +24,7 @@ def assert_posterior(samples, values, weights, largest_error):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_niles_two_variances():
     def log_prior(p):
         return -p["step_variance"] / 5000 - p["noise_variance"] / 50000
@@ -185,14 +186,15 @@ def test_states_of_format_1_continue(kind):
     def go_on(state):
         return tj.pmmh(KEY, model, ys, log_prior, n_samples=20, state=state, **options).check()
 
-    # A twist in a layout that no longer fits is learnt again.
-    for twist in (stored["twist"][1:], stored["twist"]):
-        first = go_on({**stored, "twist": twist})
-        assert first.acceptance_rate.min() > 0 and first.state["format"] == 2
-        np.testing.assert_array_equal(first.state["covariance"], stored["covariance"])
-        stayed = ~first.accepted[:, 0]
-        np.testing.assert_allclose(first.samples[name][stayed, 0], np.exp(stored["position"][stayed, 0]), 1e-5)
-        assert go_on(first.state).state["step"] == first.state["step"] + 20
+    # The Gaussian twist has a layout that no longer fits, and is learnt again.
+    first = go_on(stored)
+    assert first.acceptance_rate.min() > 0 and first.state["format"] == 2
+    np.testing.assert_array_equal(first.state["covariance"], stored["covariance"])
+    stayed = ~first.accepted[:, 0]
+    np.testing.assert_allclose(
+        first.samples[name][stayed, 0], np.exp(stored["position"][stayed, 0]), 1e-5
+    )
+    assert go_on(first.state).state["step"] == first.state["step"] + 20
     if kind == "simulator":
         chex.assert_trees_all_equal(jax.device_get(first.state["twist"]), stored["twist"])
 

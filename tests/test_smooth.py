@@ -7,7 +7,7 @@ from benchmarks import exact, finite, problems
 from tests.helpers import KEY, YS, assert_mean, kalman, over_keys, walk
 
 
-def assert_smooths(model, ys, answers, times, n_runs=200, **options):
+def assert_smooths(model, ys, answers, times, n_runs=300, **options):
     """Weighting by Ẑ/Z removes the bias of a finite N."""
     truth, _, (means, covariances) = answers
     runs = over_keys(
@@ -38,6 +38,7 @@ def test_nile_and_backward_samplings_diversity():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_linear_example():
     (model, ys, _), eye = problems.linear(), np.eye(3)
     answers = exact.kalman(ys, np.ones(3), eye, problems.linear_matrix(3), eye, eye)
@@ -50,8 +51,11 @@ def test_a_singular_kernel_keeps_its_ancestors():
 
 
 def test_integer_states():
+    problem, method = (finite.MODEL, finite.OBSERVATIONS), tj.Tilt(several_modes=False)
+    twist = tj.learn_twist(KEY, *problem, n_particles=256, method=method)[0]
+
     def run(key):
-        return tj.smooth(key, finite.MODEL, finite.OBSERVATIONS, n_particles=64, n_paths=16)
+        return tj.smooth(key, *problem, n_particles=64, n_paths=16, twist=twist)
 
     runs, future = over_keys(run, 1000), np.ones(3)
     for potential in finite.POTENTIALS[:0:-1]:

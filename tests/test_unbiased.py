@@ -47,7 +47,9 @@ def test_rejection_with_a_starved_poor_twist(starved, resampler, threshold, n):
 def test_filtering_moments_at_every_time(kind):
     twist = finite.poor_twist(n_inner=2)[0] if kind == "rejection" else None
     if kind == "lookahead":
-        twist = tj.learn_twist(KEY, finite.MODEL, 2 - finite.OBSERVATIONS, n_particles=64)[0]
+        twist = tj.learn_twist(
+            KEY, finite.MODEL, 2 - finite.OBSERVATIONS, n_particles=64, method=tj.Lookahead()
+        )[0]
     runs = finite_runs(twist, n_particles=4, threshold=1)
     ratios = np.exp(np.cumsum(runs.log_increments - finite.LOG_INCREMENTS, 1))
     assert_mean(ratios, 1, 0.01)

@@ -74,6 +74,7 @@ class Summarised:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         lines = [f"{name}: {_brief(name, getattr(self, name))}" for name in self._shown]
         others = [n for n in names if n not in self._shown and getattr(self, n) is not None]
+        others = [name for name in others if not name.startswith("_")]
         if others:
             lines.append("also: " + ", ".join(others))
         return "\n  ".join([type(self).__name__, *lines])

@@ -12,7 +12,7 @@ from jax import Array
 from twistjax import _notes
 from twistjax._filter.scan import Run, Settings
 from twistjax._filter.state import FilterState, first_time, resumed
-from twistjax._filter.twist import Twist
+from twistjax._filter.twist import Sampler, Twist
 from twistjax._kernels.base import Kernel, Site
 from twistjax._model import Model, log_potentials, state_like
 from twistjax._numerics import bits, control, particles
@@ -138,14 +138,13 @@ def blame_run(
     if not particles.has_nan(now.particles)[i]:
         y = control.row(series.values, k)
         return _blame_potential(model, _pick(now.particles, i), y, t, float(now.log_potential[i]))
+    form = (twist._sampler if twist else Sampler()).form
     if k > 0:
         before, noise = control.row((clouds.particles, again.noise[1]), k - 1)
     elif start := resumed(seed, state, like, n):
         before, noise = start.population, again.noise[0]
     else:
         site = Site(model.params, t, None)
-        return blame_move(model.initial, site, None, again.noise[0], now.particles, i)
-    parents = particles.take(before, now.ancestors)
-    return blame_move(
-        model.transition, Site(model.params, t, like), parents, noise, now.particles, i
-    )
+        return blame_move(form(model.initial, site), site, None, again.noise[0], now.particles, i)
+    parents, site = particles.take(before, now.ancestors), Site(model.params, t, like)
+    return blame_move(form(model.transition, site), site, parents, noise, now.particles, i)

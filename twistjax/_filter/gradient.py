@@ -17,10 +17,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twistjax._filter.scan import Run, Settings, moments, run_filter
+from twistjax._filter.scores import unknown_score
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Sampler
 from twistjax._inspection.traces import traces_of
 from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, captured_tracers, log_potentials
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
@@ -98,7 +100,15 @@ def _zero_if(condition: Array, f: Callable[[], Array]) -> Array:
     return jnp.where(condition, 0, explicit(*inputs))
 
 
-def _replay(model: Model, series: Series, like: PyTree, run: Run, state: FilterState | None) -> Run:
+@remembering()
+def _replay(
+    model: Model,
+    series: Series,
+    like: PyTree,
+    sampler: Sampler,
+    run: Run,
+    state: FilterState | None,
+) -> Run:
     """The same run, with derivatives on its increments and moments."""
     guarded = _skipping_gaps(model, series)
     wrap = _batched if _branches(model, series) else lambda f: f
@@ -114,7 +124,9 @@ def _replay(model: Model, series: Series, like: PyTree, run: Run, state: FilterS
         stored, ancestors = particles.take((cloud.particles, cloud.ancestors), stand_in)
         x, score = particles.take(carry, ancestors)
         site = Site(model.params, t, None if x is None else like)
-        moved, log_m = kernel.replay(site, x, particles.take(noise, stand_in))
+        moved, log_m = sampler.form(kernel, site).replay(
+            site, x, particles.take(noise, stand_in), stored
+        )
         x = _with_derivative(stored, moved)
         log_g = _zero_if(missing, lambda: log_potentials(model, x, y, t))
         score = _with_derivative(score, score + log_m + log_g)
@@ -152,29 +164,24 @@ def differentiable_run(
     settings: Settings,
     state: FilterState | None = None,
 ) -> Run:
-    kernels = (model.initial, model.transition) if state is None else (model.transition,)
-    obstacles = [k for k in kernels if type(k).replay is Kernel.replay]
-
     def plain(settings: Settings, *inputs: Any) -> Run:
         seed, model, series, rows, state = inputs
         return run_filter(seed, model, series, like, sampler, rows, settings, state)
 
     def replayed(seed: bits.Seed, model: Model, series: Series, rows: PyTree, state: Any) -> Run:
-        if obstacles:
-            raise TypeError(
-                f"Cannot differentiate a model with a {type(obstacles[0]).__name__} kernel: its "
-                "draws do not reveal how their law depends on `params`, so the gradient would be "
-                "wrong. Write both `initial` and `transition` as tj.Gaussian or tj.NoiseDriven."
-            )
+        if obstacle := unknown_score(model, like, state is not None):
+            raise TypeError(f"Cannot differentiate this model. {obstacle}")
         recording = dataclasses.replace(settings, history=True, keep_noise=True)
         inputs = lax.stop_gradient((seed, model, series, rows, state))
-        run = _replay(model, series, like, lax.stop_gradient(plain(recording, *inputs)), state)
+        run = _replay(
+            model, series, like, sampler, lax.stop_gradient(plain(recording, *inputs)), state
+        )
         cloud = run.records.cloud if settings.history else None
         return run._replace(records=run.records._replace(cloud=cloud), noise=(None, None))
 
     # A custom rule traces the replay only on demand, but cannot follow what a function captures.
     captured = captured_tracers(model, series)
-    if captured and not obstacles:
+    if captured and not unknown_score(model, like, state is not None):
         return replayed(seed, model, series, rows, state)
     run = jax.custom_jvp(lambda *args: plain(settings, *args[:5]))
     run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals[:5], tangents[:5]))

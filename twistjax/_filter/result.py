@@ -21,6 +21,7 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
 from twistjax._observations import Series
 from twistjax._status import Checked, Status, Summarised, status_of
+from twistjax._tracing.sharding import on_any_mesh
 
 
 @jax.tree_util.register_dataclass
@@ -155,6 +156,7 @@ def _particle_filter(
     return summarise(run_twisted(bits.seed_from(key), model, series, twist, settings, state), state)
 
 
+@on_any_mesh
 def particle_filter(
     key: Array,
     model: Model,
@@ -205,7 +207,7 @@ def particle_filter(
     inputs = (
         model,
         prepared(model, observations, missing, start=first_time(state)),
-        twist,
+        twist and twist._alone(),
         settings,
         state,
     )

@@ -1,6 +1,7 @@
 """What the filter asks of a twist: a look-ahead, and a move with its correction."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -43,13 +44,26 @@ class Sampler:
     """How a twist is sampled. This base does not twist: it is the bootstrap filter."""
 
     default_particles: ClassVar[int] = 1024
+    is_trial: ClassVar[bool] = False  # see `Method.trial`
 
     def check_transition(self, kernel: Kernel) -> None:
         """Raise an error if `kernel` cannot be twisted in this way."""
 
-    def is_idle(self, rows: PyTree) -> Any:
-        """Whether the rows twist at no time, so that the bootstrap filter does the same for less."""
+    def is_idle(self, rows: PyTree) -> bool:
+        """Whether these known rows twist at no time, so that the bootstrap does as well."""
         return False
+
+    def narrowed(self, rows: PyTree) -> tuple["Sampler", PyTree]:
+        """The same twist, in the cheapest form that these known rows allow."""
+        return self, rows
+
+    def widened(self, rows: PyTree) -> tuple["Sampler", PyTree]:
+        """The form that users get, whose structure does not depend on the data."""
+        return self, rows
+
+    def form(self, kernel: Kernel, site: Site) -> Kernel:
+        """The kernel in the form that is sampled, and so can repeat a move from `Move.noise`."""
+        return kernel.quickest(site)
 
     def plan(self, kernel: Kernel, site: Site, row: PyTree) -> PyTree:
         """The work of one time that needs no particles. It is done for all times at once."""
@@ -57,13 +71,13 @@ class Sampler:
 
     def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> PyTree:
         """The randomness that `move` is handed."""
-        return kernel.noise(seed, site, n)
+        return self.form(kernel, site).noise(seed, site, n)
 
     def look(self, step: Step, x: PyTree, weights: Weights) -> Look:
         return Look(weights)
 
     def move(self, step: Step, x: PyTree, memo: PyTree, noise: PyTree, log_w: Array) -> Move:
-        return Move(step.kernel.push(step.site, x, noise), noise)
+        return Move(self.form(step.kernel, step.site).push(step.site, x, noise), noise)
 
 
 @jax.tree_util.register_dataclass
@@ -81,6 +95,25 @@ class Twist:
     _state: str = dataclasses.field(metadata={"static": True})
     _length: int = dataclasses.field(metadata={"static": True})
     _continues: bool = dataclasses.field(default=False, metadata={"static": True})
+    _twin: PyTree = None  # the rows of a second twist, learnt independently, for `estimate`
+
+    def _alone(self) -> "Twist":
+        return dataclasses.replace(self, _twin=None)
+
+    def _recast(self, how: Callable[[Sampler, PyTree], tuple[Sampler, PyTree]]) -> "Twist":
+        sampler, rows = how(self._sampler, self._rows)
+        return dataclasses.replace(self, _sampler=sampler, _rows=rows, _twin=None)
+
+    def _narrowed(self) -> "Twist":
+        return self._recast(lambda sampler, rows: sampler.narrowed(rows))
+
+    def _widened(self) -> "Twist":
+        return self._recast(lambda sampler, rows: sampler.widened(rows))
+
+    def _other(self) -> "Twist":
+        """The twin, or this twist again if it has none."""
+        rows = self._rows if self._twin is None else self._twin
+        return dataclasses.replace(self, _rows=rows, _twin=None)
 
     def __repr__(self) -> str:
         name = type(self._sampler).__name__

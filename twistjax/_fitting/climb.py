@@ -62,7 +62,12 @@ def _confined(surface: Surface, w: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 
 def _calibrated(
-    surface: Surface, run: Callable[[Any], np.ndarray], w: np.ndarray, shape: np.ndarray, top: float, aim: float
+    surface: Surface,
+    run: Callable[[Any], np.ndarray],
+    w: np.ndarray,
+    shape: np.ndarray,
+    top: float,
+    aim: float,
 ) -> np.ndarray:
     """Stretch each axis until the likelihood falls by about `aim` at its ends."""
     shape, todo = shape.copy(), np.arange(len(w))
@@ -159,7 +164,9 @@ class _Climber:
         # A failure counts as a steep fall, so that the ellipsoid shrinks away from it.
         steep = 4 * max(self.depth * d, np.median(changes) if len(changes) else 0)
         points = np.concatenate([points, np.tile(self.w, (len(at_centre), 1))])
-        self.rounds.append(_Round(self.w, points, np.r_[np.maximum(values, top - steep), at_centre]))
+        self.rounds.append(
+            _Round(self.w, points, np.r_[np.maximum(values, top - steep), at_centre])
+        )
         return len(changes) < len(values)
 
     def quadratic(self) -> Quadratic:
@@ -178,7 +185,7 @@ class _Climber:
 
     def move(self, fit: Quadratic, axes: np.ndarray, firm: np.ndarray) -> None:
         """The longest step towards the quadratic's top that runs do not speak against."""
-        newton, radius = np.linalg.norm(fit.slopes / firm), math.sqrt(len(self.w))
+        newton, radius = float(np.linalg.norm(fit.slopes / firm)), math.sqrt(len(self.w))
         if newton < radius / 4:
             self.w = self.w + axes @ (fit.slopes / firm)
             return
@@ -206,7 +213,9 @@ class _Climber:
             and abs(np.log2(stretches)).max() < 1
         )
         w, covariance = self.w if shortfall < self.tolerance else start, (axes / firm) @ axes.T
-        return Peak(w, fit.level, covariance, self.noise, shortfall, settled, walled, self.surface.effort)
+        return Peak(
+            w, fit.level, covariance, self.noise, shortfall, settled, walled, self.surface.effort
+        )
 
     @property
     def tolerance(self) -> float:

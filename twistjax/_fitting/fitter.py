@@ -17,6 +17,7 @@ from twistjax._fitting.probes import (
     flat_shares,
     inverse,
     is_near,
+    is_walled,
     levels,
     same_hill,
 )
@@ -108,10 +109,10 @@ class Fitter:
                 continue
             ends = {**ends, i: summit.peak.w}
             for k, (other, members) in enumerate(hills):
-                lower, higher = sorted([summit, other], key=lambda s: s.peak.level)
+                below, higher = sorted([summit, other], key=lambda s: s.peak.level)
                 if is_near(summit.peak.w, other.peak):
                     higher = other if not summit.peak.settled else higher
-                elif not same_hill(self.surface, rng, lower.peak.w, higher.peak):
+                elif not same_hill(self.surface, rng, below.peak.w, higher.peak):
                     continue
                 hills[k] = higher, [*members, i]
                 break
@@ -154,6 +155,7 @@ class Fitter:
             covariance[kept] = inverse(inverse(peak.covariance)[kept])
             known = ~(at_bound | flat)
             own = np.where(np.outer(known, known), jacobian @ covariance @ jacobian.T, np.nan)
+            peak = peak._replace(walled=peak.walled or is_walled(surface, rng, peak))
             reasons = _reasons(peak, value, names[at_bound], names[flat])
         if value.status != Status.OK and peak.level > -np.inf:
             reasons.append("Some runs fail at the estimate. `check()` tells where.")

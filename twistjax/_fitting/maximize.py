@@ -18,10 +18,10 @@ from twistjax._fitting.fit import Fit, covariance_from, params_from
 from twistjax._fitting.fitter import Fitter
 from twistjax._fitting.surface import Effort, Rng, Surface
 from twistjax._fitting.swarm import acts_later
-from twistjax._fitting.workers import Workers
 from twistjax._inference.learn import Learner, check_arguments
 from twistjax._inference.progress import counter
 from twistjax._inference.space import Bounds, Space, free_names
+from twistjax._inference.workers import Workers, n_threads
 from twistjax._inspection import prepared
 from twistjax._learning.method import Method
 from twistjax._model import Model, captured_tracers
@@ -80,7 +80,7 @@ def fitting(
     if n_particles is not None:
         _checks.particle_count("n_particles", n_particles)
 
-    workers, inputs = Workers.of(mesh), jax.device_get((model, series))
+    workers, inputs = Workers.of(mesh, n_threads(model, series)), jax.device_get((model, series))
     rng = np.random.default_rng(np.asarray(words).tolist())
     with counter("runs", progress and jax.process_index() == 0) as bar:
         surface = Surface(

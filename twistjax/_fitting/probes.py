@@ -117,6 +117,15 @@ def flat_shares(
     return shares
 
 
+def is_walled(surface: Surface, rng: Rng, peak: Peak) -> bool:
+    """Whether all runs fail one sd away. A climb can mistake such an edge for a slope."""
+    ways = peak.covariance / np.sqrt(np.diag(peak.covariance))[:, None]
+    ways = ways[np.max(abs(ways) * surface.is_logarithmic, 1) < _WIDE]
+    points = np.repeat(peak.w + np.concatenate([ways, -ways]), 3, 0)
+    values = surface(rng, surface.learn(rng, peak.w), points).reshape(-1, 3)
+    return bool(np.any(values.max(1) == -np.inf))
+
+
 def inverse(matrix: np.ndarray) -> np.ndarray:
     """Of a positive matrix whose rows differ greatly in size."""
     units = np.outer(*[np.diag(matrix) ** -0.5] * 2)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,9 +14,9 @@ from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Settings
 from twistjax._filter.twist import Twist
 from twistjax._fitting.swarm import Pass, wander
-from twistjax._fitting.workers import Workers
 from twistjax._inference.learn import Learner
 from twistjax._inference.space import Space
+from twistjax._inference.workers import Workers, single_core
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._observations import Series
@@ -23,14 +24,15 @@ from twistjax._observations import Series
 Rng = np.random.Generator
 
 
-@functools.partial(jax.jit, static_argnames=("space", "learner"))
+@functools.partial(single_core, static_argnames=("space", "learner"))
 def _learn(
     seed: bits.Seed, model: Model, series: Series, z: Array, space: Space, learner: Learner
-) -> Twist:
-    return learner(seed, model.replace(params=space.params(z, model.params)), series)[0]
+) -> tuple[Twist, Array]:
+    model = model.replace(params=space.params(z, model.params))
+    return learner.twin(seed, jnp.int32(0), model, series)[::2]
 
 
-@functools.partial(jax.jit, static_argnames=("space", "n"))
+@functools.partial(single_core, static_argnames=("space", "n"))
 def _run(
     seed: bits.Seed, model: Model, series: Series, z: Array, twist: Twist, space: Space, n: int
 ) -> Array:
@@ -113,7 +115,8 @@ class Surface:
 
     def learn(self, rng: Rng, w: np.ndarray) -> Twist:
         (z,) = self._floats(self.position(w))
-        return _learn(_seeds(rng), *self._inputs, z, space=self.space, learner=self.learner)
+        inputs = _seeds(rng), *self._inputs, z, self.space
+        return self.learner.after_trial(lambda by: _learn(*inputs, by))[0]
 
     def increments(self, rng: Rng, twist: Twist, points: Sequence[np.ndarray]) -> np.ndarray:
         """One run at each point. Its increments are added up in float64, to keep their digits."""

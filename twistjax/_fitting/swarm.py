@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._inference.space import Space, depends_on
-from twistjax._kernels.base import Kernel
+from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, log_potentials, state_like
-from twistjax._numerics import bits, control, keys, particles
+from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import systematic
 from twistjax._numerics.weights import average, equal, weigh
@@ -26,9 +27,9 @@ from twistjax._observations import Series, absent
 class Pass(NamedTuple):
     """For each time. Offsets are from where the pass began, in the units of its scales."""
 
-    log_increment: Array  # −inf where every particle failed
-    mean: Array  # of the offsets
-    covariance: Array  # of the offsets, averaged over the times
+    log_increment: Any  # −inf where every particle failed
+    mean: Any  # of the offsets
+    covariance: Any  # of the offsets, averaged over the times
 
 
 def acts_later(model: Model, series: Series, space: Space) -> np.ndarray:
@@ -46,6 +47,7 @@ def acts_later(model: Model, series: Series, space: Space) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnames=("space", "n"))
+@remembering()
 def wander(
     seed: bits.Seed,
     model: Model,
@@ -67,8 +69,8 @@ def wander(
         def one(seed: bits.Seed, position: Array, x: PyTree) -> tuple[PyTree, Array]:
             # Only the free entries are batched, so covariates are never copied.
             at = model.replace(params=space.params(position, model.params))
-            key = jax.random.wrap_key_data(seed, impl=keys.FUSING)
-            x = particles.cast(kernel(key, at.params, x, t), like)
+            site = Site(at.params, t, None if x is None else like)
+            x = particles.cast(kernel.quickest(site).move_one(seed, site, x), like)
             return x, log_potentials(at, particles.alone(x), y, t)[0]
 
         seeds = bits.child_word(moving[:, None], bits.counters((1, n)))
@@ -90,11 +92,13 @@ def wander(
         return (x, offsets + step @ (math.sqrt(12) * noise), log_w), record
 
     def turn(carry: Any, inputs: Any) -> Any:
-        state, record = advance(model.transition, *carry[0], inputs)
-        return (state, carry[1] + record.covariance), record[:2]
+        (x, offsets, log_w), total = carry
+        state, record = advance(model.transition, x, offsets, log_w, inputs)
+        return (state, total + record.covariance), record[:2]
 
     inputs = jnp.arange(series.length, dtype=np.int32), series.values, absent(series)
     offsets = kick @ bits.normal(bits.child(seed, series.length), (d, n))
     state, first = advance(model.initial, None, offsets, equal(n).log, control.row(inputs, 0))
     (_, total), later = lax.scan(turn, (state, first.covariance), control.row(inputs, np.s_[1:]))
-    return Pass(*control.prepend(first[:2], later), total / series.length)
+    increments, means = control.prepend(first[:2], later)
+    return Pass(increments, means, total / series.length)

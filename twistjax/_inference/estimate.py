@@ -2,51 +2,51 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from twistjax import _checks
+from twistjax._filter.culprit import blame_run
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Settings
-from twistjax._filter.twist import Twist
-from twistjax._inference.learn import N_ITERATIONS, Learner, check_arguments
+from twistjax._filter.twist import Twist, unpack
+from twistjax._inference.learn import Evidence, Learner, check_arguments
+from twistjax._inference.verdict import ADVICE, Runs, Verdict, judge
+from twistjax._inference.workers import is_on_cpu, n_threads, on_threads, single_core, stacked
+from twistjax._inspection import prepared
+from twistjax._inspection.traces import traces_of
 from twistjax._learning.method import Method
+from twistjax._methods.bootstrap import Bootstrap, untwisted
 from twistjax._model import Model
 from twistjax._numerics import bits, control
-from twistjax._numerics.weights import long_sum, weigh
-from twistjax._observations import Series, as_series
-from twistjax._status import Checked, Status, status_of
+from twistjax._observations import Series
+from twistjax._status import Checked, Status
+from twistjax._tracing.sharding import on_any_mesh
 
 _REPLICATES = 8
-
-# Beyond these, the runs that matter most are too rare to have been seen.
-_LEAST_REPLICATES = 4
-_LARGEST_SCATTER = 0.5
-_LEAST_ESS = 3.0
-
-_SMALL_SCATTER = 0.15
-_STRETCHES = 8
+_IDLE_FACTOR = (
+    4  # on the particles of runs that fall back, so that learning is not most of the cost
+)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Checked):
-    """Independent runs under one twist.
+    """Independent runs, which take turns with two twists that were learnt independently.
 
     Attributes:
         log_likelihood: The log of the mean of the runs' likelihoods. That mean is unbiased.
-        standard_error: The Monte Carlo error of that log; NaN for one run. It leaves out rounding.
-        reliable: Whether the standard error means much. It is false for fewer than 4 runs, if the
-            sd of their logs is above about 0.5, or if at some time their mean effective sample size
-            is below 3.
+        standard_error: The Monte Carlo error of that log, the luck of learning included; NaN for
+            one run. It leaves out rounding.
+        reliable: Whether the standard error can be trusted. If not, `reason` says why.
         status: A `Status`. IMPOSSIBLE means that every run was; one INVALID run is enough.
         failed_at: The first invalid time, or the last time at which a run died, or −1.
         replicates: Each run's log-likelihood.
-        twist: The twist that they shared, for reuse.
+        twist: For reuse. It holds both twists, and a single run takes the one that did better.
     """
 
     log_likelihood: Array
@@ -56,8 +56,45 @@ class Estimate(Checked):
     failed_at: Array
     replicates: Array
     twist: Twist
+    _doubts: Any = 0
 
     _shown = ("log_likelihood", "standard_error", "reliable", "status", "failed_at")
+
+    @property
+    def reason(self) -> str:
+        """Why `reliable` is false and what to try, or "". For a batch, all of its reasons."""
+        if control.is_traced(self._doubts):
+            return ""
+        failed = np.asarray(self.status) != Status.OK
+        doubts = np.where(failed, 0, self._doubts)
+        reasons = [advice for kind, advice in ADVICE.items() if np.any(doubts & kind.value)]
+        return " ".join(["A run failed. `check()` tells where."] * int(failed.any()) + reasons)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + f"\n  why not reliable: {self.reason}" * bool(self.reason)
+
+
+def _estimate(verdict: Verdict, twist: Twist) -> Estimate:
+    fields = verdict._asdict()
+    return Estimate(_doubts=fields.pop("doubts"), twist=twist, **fields)
+
+
+def _replicate(
+    seed: bits.Seed, i: Array, model: Model, series: Series, twist: Twist | None, settings: Settings
+) -> Runs:
+    run = summarise(run_twisted(bits.child(seed, i), model, series, twist, settings))
+    return Runs(run.log_increments, run.status, run.failed_at, run.ess)
+
+
+_threaded_replicate = single_core(_replicate, static_argnames="settings")
+
+
+@functools.partial(jax.jit, static_argnames="n_particles")
+def _judge(runs: Runs, n_particles: int, evidence: Evidence | None) -> Verdict:
+    return judge(runs, n_particles, evidence or Evidence.none())
+
+
+_seed_from = jax.jit(bits.seed_from)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +105,7 @@ class Estimator:
     n_particles: int | None = None
     n_replicates: int = _REPLICATES
     n_learning_particles: int | None = None
-    n_iterations: int = N_ITERATIONS
+    n_iterations: int | None = None
     resampler: str = "systematic"
     threshold: float = 0.5
 
@@ -84,71 +121,66 @@ class Estimator:
         n = default_particles if self.n_particles is None else self.n_particles
         return Settings(n, self.resampler, self.threshold)
 
+    def _given(self, model: Model, series: Series, twist: Twist | None) -> Twist | None:
+        return untwisted(model, series) if isinstance(self.method, Bootstrap) else twist
+
+    @functools.partial(jax.jit, static_argnums=0)
     def __call__(
         self, seed: bits.Seed, model: Model, series: Series, twist: Twist | None
     ) -> Estimate:
-        twist = self._learner().unless_given(twist, seed, model, series)
+        """All in one program."""
+        twist, evidence = self._given(model, series, twist), Evidence.none()
+        if twist is None:
+            twist, evidence = self._learner().twins(seed, model, series)
         settings = self._settings(twist._sampler.default_particles)
 
-        def replicate(seed: bits.Seed) -> tuple[Array, ...]:
-            run = summarise(run_twisted(seed, model, series, twist, settings))
-            return run.log_increments, run.status, run.failed_at, run.ess
+        def replicate(i: Array) -> Runs:
+            own = control.select(i % 2 == 0, twist._alone(), twist._other())
+            return _replicate(seed, i, model, series, own, settings)
 
-        runs = control.each(replicate, bits.children(seed, self.n_replicates))
-        return _combine(twist, settings.n_particles, *runs)
+        runs = control.each(replicate, jnp.arange(self.n_replicates, dtype=np.int32))
+        return _estimate(judge(runs, settings.n_particles, evidence), twist)
 
+    def _learnt(self, seed: bits.Seed, model: Model, series: Series) -> tuple[Twist, Evidence]:
+        def compile_runs(like: Twist) -> None:
+            settings = self._settings(like._sampler.default_particles)
+            _threaded_replicate.lower(seed, np.int32(0), model, series, like, settings).compile()
 
-def _is_calm(increments: Array) -> Array:
-    """Whether the runs' logs scatter little.
+        return self._learner().twins_on_cores(seed, model, series, compile_runs)
 
-    Judging by the totals alone would pass just those runs whose standard error is too small by
-    chance. Stretches of time give many more degrees of freedom, but overstate a tiny scatter.
-    """
-    n, length = increments.shape
-    padded = jnp.pad(increments, ((0, 0), (0, -length % _STRETCHES)))
-    stretches, ddof = padded.reshape(n, _STRETCHES, -1).sum(2), min(n - 1, 1)
-    whole, summed = stretches.sum(1).std(ddof=ddof), jnp.sqrt(stretches.var(0, ddof=ddof).sum())
-    return (whole <= _SMALL_SCATTER) | (jnp.maximum(summed, whole / 2) <= _LARGEST_SCATTER)
+    def on_cores(
+        self, seed: bits.Seed, model: Model, series: Series, twist: Twist | None
+    ) -> Estimate:
+        """As a call, but with the twists and the runs shared among threads."""
+        twist, evidence = self._given(model, series, twist), None
+        if twist is None:
+            twist, evidence = self._learnt(seed, model, series)
+        turns: list[Twist | None] = [twist._narrowed(), twist._other()._narrowed()]
+        settings = self._settings(twist._sampler.default_particles)
+        if all(t and t._sampler.is_idle(t._rows) for t in turns):
+            unpack(twist, model.transition, traces_of(model, series).like, series.length)
+            turns = [None, None]
+            settings = self._settings(_IDLE_FACTOR * twist._sampler.default_particles)
 
+        def replicate(i: int) -> Runs:
+            return _threaded_replicate(seed, np.int32(i), model, series, turns[i % 2], settings)
 
-def _combine(
-    twist: Twist, n_particles: int, increments: Array, statuses: Array, failed_at: Array, ess: Array
-) -> Estimate:
-    n = len(statuses)
-    # Runs are compared through their increments, since a large total rounds their scatter away.
-    best = lax.stop_gradient(increments[jnp.argmin(statuses)])
-    base = jnp.where(jnp.isfinite(best), best, 0)
-    differences = long_sum(increments - base[None])
-    shares = weigh(differences)
-    log_likelihood = long_sum(base) + (shares.log_total - math.log(n))
-    status = status_of(log_likelihood)
+        runs = on_threads(replicate, range(self.n_replicates), n_threads(model, series))
+        verdict = _judge(stacked(runs), settings.n_particles, evidence)
 
-    spread = jnp.sum((lax.stop_gradient(shares.linear) - 1 / n) ** 2)
-    known = (status == Status.OK.value) & (n > 1)
-    # n − 3, not n − 1, gives the sd of Student's t, which allows for the error in `spread` itself.
-    scatter = spread * (n / max(n - 3, 1))
-    unseen = 1 / (n * n_particles)  # what an event too rare for any particle could hide
-    standard_error = jnp.where(known, jnp.sqrt(scatter + unseen**2), jnp.nan)
-    calm = _is_calm(increments - base[None])
-    reliable = known & calm & (ess.mean(0).min() >= _LEAST_ESS) & (n >= _LEAST_REPLICATES)
+        def blame(t: int) -> str | None:
+            i = next(
+                i
+                for i, run in enumerate(runs)
+                if run.failed_at == t and run.status == Status.INVALID
+            )
+            inputs = model, series, turns[i % 2], settings, None
+            return blame_run(run_twisted, bits.child(seed, i), *inputs, t)
 
-    first_invalid = jnp.where(
-        statuses == Status.INVALID.value, failed_at, increments.shape[1]
-    ).min()
-    failed_at = jnp.where(status == Status.INVALID.value, first_invalid, failed_at.max())
-    failed_at = jnp.where(status == Status.OK.value, -1, failed_at)
-    return Estimate(
-        log_likelihood, standard_error, reliable, status, failed_at, long_sum(increments), twist
-    )
+        return _estimate(verdict, twist)._with_post_mortem(blame)
 
 
-@functools.partial(jax.jit, static_argnames="estimator")
-def _estimate(
-    key: Array, model: Model, series: Series, twist: Twist | None, estimator: Estimator
-) -> Estimate:
-    return estimator(bits.seed_from(key), model, series, twist)
-
-
+@on_any_mesh
 def estimate(
     key: Array,
     model: Model,
@@ -160,11 +192,14 @@ def estimate(
     twist: Twist | None = None,
     missing: Any = None,
     n_learning_particles: int | None = None,
-    n_iterations: int = N_ITERATIONS,
+    n_iterations: int | None = None,
     resampler: str = "systematic",
     threshold: float = 0.5,
 ) -> Estimate:
     """Estimate the log-likelihood and its standard error, learning a twist unless given one.
+
+    Outside `jit`, on a CPU, the work is shared among the cores. There too, if learning finds that
+    twisting does not pay, the runs are bootstrap filters, by default with 4,096 particles.
 
     Args:
         key: A JAX random key.
@@ -177,8 +212,9 @@ def estimate(
         twist: A twist to use, in place of `method`.
         missing: A boolean mask over time.
         n_learning_particles: The particles of each learning run: by default 32 for each
-            coordinate of the state, within 256 to 2,048.
-        n_iterations: As for `learn_twist`.
+            coordinate of the state, within 512 to 2,048.
+        n_iterations: For each of the two twists. By default it is 2, and up to 10 while the fit at
+            some time rests on few particles and is still improving.
         resampler: As for `particle_filter`.
         threshold: As for `particle_filter`.
 
@@ -191,4 +227,6 @@ def estimate(
     estimator = Estimator(
         method, n_particles, n_replicates, n_learning_particles, n_iterations, resampler, threshold
     )
-    return _estimate(key, model, as_series(observations, missing), twist, estimator)
+    bits.check_key(key)
+    inputs = _seed_from(key), model, prepared(model, observations, missing), twist
+    return (estimator.on_cores if is_on_cpu(*inputs[1:], key) else estimator)(*inputs)

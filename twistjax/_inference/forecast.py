@@ -19,6 +19,7 @@ from twistjax._model import Model, check_model, state_like
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._status import Checked, Status
+from twistjax._tracing.sharding import on_any_mesh
 from twistjax.models._parts import Observed
 
 Observe = Callable[[Array, Any, Any, Any], Any]
@@ -109,6 +110,7 @@ def _blame(key: Array, model: Model, state: FilterState, paths: PyTree, t: int) 
     return blame_move(model.transition, site, x, noise, control.row(steps, k), int(broken.argmax()))
 
 
+@on_any_mesh
 def forecast(
     key: Array,
     model: Model,

@@ -14,6 +14,7 @@ from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Cloud, Settings
 from twistjax._filter.twist import Twist
 from twistjax._inference.learn import Learner, check_arguments
+from twistjax._inference.workers import is_on_cpu
 from twistjax._inspection import prepared
 from twistjax._kernels.base import Site
 from twistjax._learning.method import Method
@@ -23,6 +24,7 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
 from twistjax._observations import Series
 from twistjax._status import Checked, Status
+from twistjax._tracing.sharding import on_any_mesh
 
 _METROPOLIS_STEPS = 8
 
@@ -120,6 +122,7 @@ def _smooth(
     )
 
 
+@on_any_mesh
 def smooth(
     key: Array,
     model: Model,
@@ -163,4 +166,7 @@ def smooth(
     series = prepared(model, observations, missing)
     n_paths = _checks.particle_count("n_paths", n_paths)
     _checks.fits("The paths", n_paths * series.length, "Use a smaller `n_paths`.")
+    if twist is None and is_on_cpu(model, series, key):
+        seed = bits.child(bits.seed_from(key), 0)
+        twist = Learner(method).twins_on_cores(seed, model, series, lambda _: None)[0]._narrowed()
     return _smooth(key, model, series, twist, Learner(method), settings, n_paths, backward)

@@ -90,7 +90,7 @@ class Entry:
             n = leaf.size - leaf.size // shape[-1]
             return Entry(name, shape, (-math.inf,) * n, (math.inf,) * n, simplex=True)
         try:
-            low, high = given
+            low, high = [given] if isinstance(given, str) else given
             ends = -math.inf if low is None else low, math.inf if high is None else high
             limits = np.stack([np.broadcast_to(np.asarray(e, float), shape).ravel() for e in ends])
         except (TypeError, ValueError):
@@ -100,7 +100,7 @@ class Entry:
                 f"`bounds[{prefix!r}]` must be (low, high), with low < high and None for no bound, "
                 f'or "simplex", not {given!r}.'
             )
-        return Entry(name, shape, *map(tuple, limits.tolist()))
+        return Entry(name, shape, tuple(limits[0].tolist()), tuple(limits[1].tolist()))
 
     @property
     def bounds(self) -> Any:

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from twistjax import _checks
 from twistjax._filter.twist import Twist
-from twistjax._inference.estimate import Estimator
+from twistjax._inference.estimate import Estimate, Estimator
 from twistjax._inference.learn import check_arguments
 from twistjax._inference.progress import chunks
+from twistjax._inference.workers import Workers, n_threads
 from twistjax._inspection import check_against
 from twistjax._learning.method import Method
 from twistjax._model import Model, as_array
@@ -25,9 +25,7 @@ from twistjax._numerics.particles import PyTree
 from twistjax._observations import as_series
 from twistjax._status import Checked
 from twistjax._tracing.examination import on_host
-
-_AXIS = "points"
-_SPLIT = PartitionSpec(None, _AXIS)
+from twistjax._tracing.sharding import on_any_mesh
 
 
 @jax.tree_util.register_dataclass
@@ -98,6 +96,16 @@ def _at_point(model: Model, params: PyTree, i: int) -> Model:
     return jax.tree.unflatten(jax.tree.structure(model), leaves)
 
 
+@functools.partial(jax.jit, static_argnames="common")
+def _seed(words: Array, i: Array, common: bool) -> bits.Seed:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return bits.seed_from(key if common else jax.random.fold_in(key, i))
+
+
+def _kept(fit: Estimate) -> Sweep:
+    return Sweep(*(getattr(fit, field.name) for field in dataclasses.fields(Sweep)))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Blocks:
     """Points in blocks of shape (batch, devices). Every device runs the same code on its column."""
@@ -116,31 +124,34 @@ class _Blocks:
         index = start + np.arange(self.size, dtype=np.int32).reshape(self.batch_size, -1)
         return (index + 1) * (index < n_points) - 1
 
+    def _point(self, shared: Any, i: Array, row: PyTree) -> Sweep:
+        words, model, series, twist = shared
+        moved = model.replace(params=_overlay(model.params, row))
+        return _kept(self.estimator(_seed(words, i, self.common), moved, series, twist))
+
     @functools.partial(jax.jit, static_argnums=0)
     def _column(self, shared: Any, index: Array, rows: PyTree) -> Sweep:
-        words, model, series, twist = shared
-
-        def point(i: Array, row: PyTree) -> Sweep:
-            key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            seed = bits.seed_from(key if self.common else jax.random.fold_in(key, i))
-            moved = model.replace(params=_overlay(model.params, row))
-            fit = self.estimator(seed, moved, series, twist)
-            return Sweep(*(getattr(fit, field.name) for field in dataclasses.fields(Sweep)))
-
         def padding(i: Array, row: PyTree) -> Sweep:
             code = jnp.zeros((), np.int32)
             return Sweep(jnp.zeros(()), jnp.zeros(()), jnp.array(False), code, code)
 
-        column = control.row((index, rows), np.s_[:, 0])
+        point, column = (
+            functools.partial(self._point, shared),
+            control.row((index, rows), np.s_[:, 0]),
+        )
         results = control.each(lambda p: lax.cond(p[0] >= 0, point, padding, *p), column)
         return control.row(results, np.s_[:, None])
 
     def in_graph(self, shared: Any, params: PyTree, n_points: int) -> Sweep:
         run = self._column
         if self.mesh is not None:
-            specs = PartitionSpec(), _SPLIT, _SPLIT
+            split = PartitionSpec(None, self.mesh.axis_names)
             run = jax.shard_map(
-                run, mesh=self.mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
+                run,
+                mesh=self.mesh,
+                in_specs=(PartitionSpec(), split, split),
+                out_specs=split,
+                check_vma=False,
             )
 
         def block(start: Array) -> Sweep:
@@ -151,34 +162,36 @@ class _Blocks:
         return jax.tree.map(lambda a: a.reshape(-1)[:n_points], results)
 
     def on_host(self, shared: Any, params: PyTree, n_points: int, progress: bool) -> Sweep:
-        (shared, params), parts = jax.device_get((shared, params)), []
-        with jax.set_mesh(None):
-            for start, length in chunks(n_points, self.size, "point", progress):
-                index = self.indices(start, n_points)
-                block = self._by_columns(shared, index, control.row(params, index))
-                parts.append(control.row(jax.tree.map(_gathered, block), np.s_[:length]))
-        return jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)), *parts)
+        """Each device gets a one-device program, since XLA rounds a split one differently."""
+        workers, params = Workers.of(self.mesh, n_threads(*shared[1:3])), jax.device_get(params)
+        shared = jax.device_get(shared)
+        copies = {device: jax.device_put(shared, device) for device in workers.local}
+        alone, on_cpu = dataclasses.replace(self, mesh=None), workers.local[0].platform == "cpu"
 
-    def _by_columns(self, shared: Any, index: np.ndarray, rows: PyTree) -> Sweep:
-        """Give each device the one-device program, since XLA rounds a split one differently."""
-        alone = dataclasses.replace(self, mesh=None)
-        if self.mesh is None:
-            return alone._column(shared, index, rows)
-        sharding = NamedSharding(self.mesh, _SPLIT)
-        columns = [
-            alone._column(*jax.device_put((shared, *control.row((index, rows), place)), device))
-            for device, place in sharding.addressable_devices_indices_map(index.shape).items()
-        ]
-        return jax.tree.map(
-            lambda *a: jax.make_array_from_single_device_arrays(index.shape, sharding, a), *columns
-        )
+        def point(worker: Workers, i: int) -> Sweep:
+            words, model, series, twist = copies[worker.local[0]]
+            row = jax.device_put(control.row(params, i), worker.local[0])
+            moved = jax.tree.unflatten(
+                jax.tree.structure(model), jax.tree.leaves(_overlay(model.params, row))
+            )
+            fit = self.estimator.on_cores(
+                _seed(words, np.int32(i), self.common), moved, series, twist
+            )
+            return jax.tree.map(np.ravel, jax.device_get(_kept(fit)))
+
+        def batch(worker: Workers, start: int) -> Sweep:
+            index = alone.indices(start, n_points)
+            results = alone._column(copies[worker.local[0]], index, control.row(params, index))
+            return jax.tree.map(np.ravel, jax.device_get(results))
+
+        task, stride = (point, 1) if on_cpu else (batch, self.batch_size)
+        parts = []
+        for start, length in chunks(n_points, self.size, "point", progress):
+            parts += workers.map(task, range(start, start + length, stride))
+        return jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)[:n_points]), *parts)
 
 
-def _gathered(a: Array) -> np.ndarray:
-    whole = a if a.is_fully_addressable else multihost_utils.process_allgather(a, tiled=True)
-    return np.array(whole).reshape(-1)
-
-
+@on_any_mesh
 def sweep(
     key: Array,
     model: Model,
@@ -210,7 +223,7 @@ def sweep(
         missing: A boolean mask over time.
         common_random_numbers: Use `key` itself at every point. That makes differences between
             close points less noisy, as far as resampling allows.
-        batch_size: The points that each device takes at once. It bounds the working memory.
+        batch_size: The points that each accelerator takes at once. It bounds the working memory.
         mesh: A `jax.sharding.Mesh` whose devices share the points. With several processes, each
             makes the same call and gets the whole result.
         progress: Show a progress bar, when called outside `jit`.
@@ -236,7 +249,7 @@ def sweep(
         Estimator(method, **options),
         bool(common_random_numbers),
         _checks.count("batch_size", batch_size),
-        mesh and Mesh(mesh.devices.reshape(-1), (_AXIS,)),
+        mesh and Mesh(mesh.devices, mesh.axis_names),
     )
     series = as_series(observations, missing)
     for end in (0, -1):  # a grid has its extremes there

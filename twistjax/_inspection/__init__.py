@@ -15,6 +15,7 @@ from twistjax._model import Model
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series, as_series
 from twistjax._tracing.examination import on_host
+from twistjax._tracing.keys import Obstacle
 
 _FEW_TIMES = 3
 _WIDE = 5  # numbers in one observation, for each time
@@ -46,6 +47,11 @@ def check_moves(model: Model, start: Any, length: int) -> None:
 def _check(traces: Traces, inputs: Inputs, is_absent: Callable[[], np.ndarray]) -> None:
     if traces.draws_on_host:
         warn_of_host_draws()
+    if traces.tied_draws:
+        _checks.warn(
+            f"One key makes several draws, at {' and '.join(traces.tied_draws)}. They are not "
+            f"independent, and cannot be steered. {Obstacle.TIED.mend}"
+        )
     check_reads(traces, inputs, is_absent)
     check_precision(traces, inputs, is_absent)
 

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -22,9 +23,18 @@ from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
 from twistjax._tracing.constants import captures_tracers
 from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_host, shared
+from twistjax._tracing.keys import Obstacle, is_key, obstacles
 from twistjax._tracing.program import Program, trace
 
 _KEPT = 64  # sets of traces
+
+# These wait for XLA's own threads, and deadlock if enough programs do so at once. A callback may
+# not expect company.
+_BLOCKING = {
+    *("cholesky", "triangular_solve", "lu", "qr", "geqrf", "householder_product", "svd"),
+    *("eig", "eigh", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve", "fft"),
+    *("custom_linear_solve", "ffi_call", "pure_callback", "io_callback"),
+}
 
 
 @contextlib.contextmanager
@@ -96,6 +106,25 @@ class Traces:
     programs: dict[str, Program]
     draws_on_host: bool
     _verdicts: dict[Any, _Verdict] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def captures_tracers(self) -> bool:
+        return any(map(captures_tracers, self.programs.values()))
+
+    @functools.cached_property
+    def is_thread_safe(self) -> bool:
+        nodes = (node for program in self.programs.values() for node in program.walk())
+        return bool(self.programs) and not any(node.name in _BLOCKING for node in nodes)
+
+    @functools.cached_property
+    def tied_draws(self) -> list[str]:
+        """The lines at which a simulator draws with a key that makes another draw too."""
+        found: dict[Any, Obstacle | None] = {}
+        for name, program in self.programs.items():
+            if name != "log_potential" and any(node.form == "draw" for node in program.walk()):
+                with _optional():
+                    found |= obstacles(program, -1) if is_key(program.inputs[-1]) else {}
+        return sorted({node.line for node, why in found.items() if why == Obstacle.TIED})
 
     def run(
         self,
@@ -186,7 +215,7 @@ def traces_of(model: Model, series: Series | None) -> Traces:
     traces = _traces.get(key)
     if traces is None:
         traces = _traced(model, series)
-        if not any(map(captures_tracers, traces.programs.values())):
+        if not traces.captures_tracers:
             _traces[key] = traces
             for old in list(_traces)[:-_KEPT]:
                 _traces.pop(old, None)

@@ -51,21 +51,24 @@ class Kernel(abc.ABC):
         """For kernels that have one: the density of each move, or NaN where it is singular."""
         raise NotImplementedError
 
-    def replay(self, site: Site, x: PyTree, noise: PyTree) -> tuple[PyTree, Any]:
-        """Repeat a move for differentiation: the new particles, and their log-densities."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def replay(self, site: Site, x: PyTree, noise: PyTree, moved: PyTree) -> tuple[PyTree, Any]:
+        """Repeat the move that gave `moved`, differentiably. Gives log-densities too."""
 
-    def tiltable(self, site: Site, keep_noise: bool = False) -> "Tiltable | None":
-        """The same kernel in the form that `Tilt` samples, if it has one.
+    def quickest(self, site: Site) -> "Kernel":
+        """A kernel with the same law, which may cost more to trace but less to run."""
+        return self
 
-        With `keep_noise`, this kernel can replay the noise of that form's tilted draws.
-        """
+    def tiltable(self, site: Site) -> "Tiltable | None":
+        """The same kernel in the form that `Tilt` samples, if it has one."""
         return None
 
     def __call__(self, key: Array, params: PyTree, x: PyTree, t: Any) -> PyTree:
-        one = particles.alone(x)
-        site = Site(params, t, particles.one_like(one))
-        moved = self.push(site, one, self.noise(bits.key_words(key), site, 1))
+        site = Site(params, t, particles.one_like(particles.alone(x)))
+        return self.move_one(bits.key_words(key), site, x)
+
+    def move_one(self, seed: bits.Seed, site: Site, x: PyTree) -> PyTree:
+        moved = self.push(site, particles.alone(x), self.noise(seed, site, 1))
         return jax.tree.map(lambda a: a[..., 0], moved)
 
 
@@ -75,7 +78,7 @@ class Tiltable(Kernel):
     is_linearised: ClassVar[bool] = False  # so that the tilt may miss its aim
     tells_misses: ClassVar[bool] = False  # in `TiltedDraw.miss`
 
-    def tiltable(self, site: Site, keep_noise: bool = False) -> "Tiltable | None":
+    def tiltable(self, site: Site) -> "Tiltable | None":
         return self
 
     @abc.abstractmethod

@@ -83,7 +83,7 @@ class Gaussian(Splittable):
         value, regular = _log_normal(particles.flatten(moved) - mean, scale)
         return jnp.where(regular.all(0), value, jnp.nan)
 
-    def replay(self, site: Site, x: PyTree, noise: Array) -> tuple[Array, Array]:
+    def replay(self, site: Site, x: PyTree, noise: Array, moved: Array) -> tuple[Array, Array]:
         """Hold the state fixed where it has a density, and the noise fixed elsewhere."""
         mean, scale = self._moments(site, x)
         step = la.matvec(scale, noise)

@@ -73,7 +73,7 @@ class NoiseDriven(Tiltable):
             )
         return moved
 
-    def replay(self, site: Site, x: PyTree, noise: Array) -> tuple[PyTree, float]:
+    def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, float]:
         return self.push(site, x, noise), 0.0
 
     def _flat(self, site: Site, x: PyTree, noise: Array) -> Array:
@@ -84,7 +84,7 @@ class NoiseDriven(Tiltable):
         # Forward mode, since a solver with a while_loop has no other.
         jacobian = jax.jacfwd(lambda e: self._flat(site, anchor, e))(about)
         # Only the directions of the noise that move the state need a tilt.
-        directions, scale = jnp.linalg.qr(jnp.where(jnp.isfinite(jacobian), jacobian, 0).T)
+        directions, scale = la.qr(jnp.where(jnp.isfinite(jacobian), jacobian, 0).T)
         scale = scale.T[..., None]
         return _Plan(q, about, directions[..., None], scale, NormalTilt.of(q, scale))
 

@@ -105,12 +105,18 @@ class PoissonGamma(Splittable):
         log_gamma = log_poisson(shape + v, scaled) + jnp.log(shape + v) - jnp.log(moved[None])
         return logsumexp(log_poisson(v, poisson_rate) + log_gamma + jnp.log(stride), 0)
 
+    def replay(self, site: Site, x: PyTree, noise: PyTree, moved: Array) -> tuple[Array, Array]:
+        return moved, self.log_density(site, x, moved)
+
     def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> PyTree:
         centre, basis, curvature, slope = (a.reshape(()) for a in q)
         return centre, curvature * basis**2, slope * basis
 
     def tilt(self, site: Site, x: PyTree, plan: PyTree, n: int) -> Tilted:
-        """Only e^(−bx) tilts exactly, so each particle takes q's tangent where it should land."""
+        """Only e^(−bx) tilts exactly, so each particle takes q's tangent where it should land.
+
+        Above shape ½, q's curvature then narrows the normal whose square is most of the draw.
+        """
         centre, curvature, slope = plan
         law = self._law(site, x)
         variance = (law.shape + 2 * law.poisson_rate) / law.rate**2
@@ -122,16 +128,23 @@ class PoissonGamma(Splittable):
         centred = law.log_centred_mass(b)
         log_mass = log_tangent + centred - 0.5 * jnp.log(stiffness)
         finite = jnp.isfinite(log_mass)
-        log_mass, b, centred = (jnp.where(finite, a, 0) for a in (log_mass, b, centred))
-        return particles.spread(Tilted(log_mass, (b, centred)), n)
+        tilted = law.tilted(b)
+        extra = jnp.where(law.shape > 0.5, curvature * 2 * tilted.poisson_rate / tilted.rate**2, 0)
+        log_mass, *found = (jnp.where(finite, a, 0) for a in (log_mass, b, centred, extra))
+        return particles.spread(Tilted(log_mass, tuple(found)), n)
 
     def push_tilted(
         self, site: Site, x: PyTree, noise: PyTree, plan: PyTree, law: PyTree, chosen: Array
     ) -> TiltedDraw:
-        b, centred = law
-        plain = self._law(site, x)
+        (b, centred, extra), ((z, first_try), seed) = law, noise
+        plain, narrowing = self._law(site, x), jnp.sqrt(1 + extra)
+        tilted = plain.tilted(b)
+        # A plain normal, as the tilted one that has the same square.
+        root = (z + jnp.sqrt(2 * plain.poisson_rate)) * jnp.sqrt(tilted.rate / plain.rate)
+        own = jnp.where(chosen, z / narrowing, root - jnp.sqrt(2 * tilted.poisson_rate))
+        noise = jnp.stack([jnp.where(chosen, own, z), first_try]), seed
         moved = plain.tilted(jnp.where(chosen, b, 0)).draw(noise)
-        log_ratio = -b * (moved - plain.mean) - centred
+        log_ratio = jnp.log(narrowing) - 0.5 * extra * own**2 - b * (moved - plain.mean) - centred
         return TiltedDraw(moved, log_ratio, noise, log_ratio > 30)
 
     def exact_parts(self, q: LogQuadratic) -> LogQuadratic:

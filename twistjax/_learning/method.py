@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,6 +32,7 @@ class Lesson(NamedTuple):
     parents: PyTree  # the particles of the time before, or None
     parent_weights: Weights
     ancestors: Array
+    is_rich: Any = True  # whether the method may use its richer family
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +74,14 @@ class Method(Sampler, abc.ABC):
     def exploring(self, rows: PyTree) -> PyTree:
         """The rows as a learning run should use them."""
         return rows
+
+    def trial(self) -> "Method":
+        """A form that compiles faster, and learns the same for as long as it is not `outgrown`."""
+        return self
+
+    def outgrown(self, report: Report) -> Any:
+        """Whether a pass shows the need for a richer family, and so for starting again."""
+        return False
 
     def finish(self, rows: PyTree, report: Report) -> tuple[PyTree, Report]:
         """Adjust a backward pass's rows in the light of all times."""

@@ -5,28 +5,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import logsumexp
+from jax import Array, lax
 
 from twistjax._learning import regression
-from twistjax._learning.defence import chi2
-from twistjax._learning.method import Lesson, fit_family, regression_weights
+from twistjax._learning.method import Lesson, fit_family
 from twistjax._learning.quadratic import Quadratic
 from twistjax._numerics import control, particles
 from twistjax._numerics import linalg as la
+from twistjax._numerics.bits import real
 from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.weights import weigh
 
-MOST_MODES = 4
+MOST_MODES = 6
 
 _GOOD_FIT = 0.03  # a χ² that leaves nothing to mend
+_BAD_FIT = 0.3  # and one that is worth mending, whatever its cause
 _BIMODAL = 0.75  # the share of the variance between two halves; a normal's is 0.64
 _CUTS = (-3.0, -1.5, -0.75, -0.3, 0.0, 0.3, 0.75, 1.5, 3.0)  # in standard deviations
 _LEAST_SHARE = -5.0  # log: a particle below this has no say in a cluster's fit
 _TRIAL_DEFENCE = 0.02
-
-# The candidates are the whole, its halves, and their halves. Each row is a way to cover the whole.
-_COVERS = ((0,), (1, 2), (1, 5, 6), (3, 4, 2), (3, 4, 5, 6))
+_PATIENCE = 2  # splits in a row that do not help
 
 
 class Modes(NamedTuple):
@@ -67,47 +65,91 @@ def _split(z: Array, weights: Array) -> tuple[Array, Array]:
     mass = sides.sum(1, keepdims=True) + 1e-30
     gap = u[None] - la.dot(sides, u)[:, None] / mass
     variance = jnp.sum(sides * gap**2) + 1e-6
-    return jax.nn.log_softmax(jnp.log(mass) - 0.5 * gap**2 / variance, 0), between.max()
+    # A quadratic can fit any two values of a flag.
+    between = jnp.where(variance > 2e-6, between.max(), 0)
+    return jax.nn.log_softmax(jnp.log(mass) - 0.5 * gap**2 / variance, 0), between
 
 
-def _several(family: Quadratic, lesson: Lesson, whole: LogQuadratic, halves: Array) -> Modes:
-    z = particles.flatten(lesson.particles)
-    weights = regression_weights(family, lesson, True)[0]
-    quarters = jax.vmap(lambda half: half[None] + _split(z, weigh(jnp.log(weights) + half).linear)[0])
-    shares = jnp.concatenate([halves, quarters(halves).reshape(4, -1)])
+def _levelled(lesson: Lesson) -> Array:
+    """Weights under which a small mode stands out."""
+    return weigh(lesson.posterior.log / 2).linear
 
-    def fit(share: Array) -> tuple[LogQuadratic, Array]:
+
+class _Search(NamedTuple):
+    modes: Modes
+    shares: Array  # each particle's log share in each cluster
+    parts: Array  # each mode's part of the proposal, at each particle
+    worst: Array  # the cluster that holds most of the χ²
+    best: Modes
+    least_cost: Array
+
+
+def _several(family: Quadratic, lesson: Lesson, one: Modes, error: Array) -> Modes:
+    """Split the cluster that is fitted worst, again and again, and keep the best stage."""
+    z, levelled = particles.flatten(lesson.particles), jnp.log(_levelled(lesson))
+
+    def fit(share: Array) -> tuple[LogQuadratic, Array, Array]:
+        """Its height gives it its cluster's part of the smoothing weights."""
         target = jnp.where(share > _LEAST_SHARE, lesson.target + share, -jnp.inf)
         own = lesson._replace(target=target, posterior=weigh(lesson.prior.log + target))
         q, failed = fit_family(family, own)
-        return q.concave(), failed
+        log_q = q.concave()(z)
+        tilted = weigh(lesson.prior.log + jnp.where(jnp.isfinite(log_q), log_q, -jnp.inf))
+        mass = weigh(lesson.posterior.log + share).log_total
+        usable = ~failed & jnp.isfinite(mass - tilted.log_total)
+        height = jnp.where(usable, mass - tilted.log_total, -1e30)
+        return q.concave(), height, jnp.where(usable, jnp.exp(mass) * tilted.linear, 0)
 
-    qs, failed = control.prepend((whole, jnp.array(False)), jax.vmap(fit)(shares))
-    shares = control.prepend(jnp.zeros_like(weights), shares)
-    # Each gets the height at which it has its cluster's part of the smoothing weights.
-    logs = jax.vmap(lambda q: q(z))(qs)
-    logs = lesson.prior.log[None] + jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
-    mass = logsumexp(lesson.posterior.log[None] + shares, 1)
-    height = jnp.where(failed, -jnp.inf, mass - logsumexp(logs, 1))
-    height = jnp.maximum(jnp.nan_to_num(height, nan=-1e30), -1e30)
+    def split(search: _Search) -> _Search:
+        share, n = search.shares[search.worst], search.modes.n + 1
+        halves = share[None] + _split(z, weigh(levelled + share).linear)[0]
+        places = jnp.stack([search.worst, search.modes.n])
+        q, height, parts, shares = jax.tree.map(
+            lambda a, b: a.at[places].set(b),
+            (*search.modes[:2], search.parts, search.shares),
+            (*jax.vmap(fit)(halves), halves),
+        )
+        proposal = (1 - _TRIAL_DEFENCE) * la.total(parts) + _TRIAL_DEFENCE * lesson.prior.linear
+        excess = (lesson.posterior.linear - proposal) ** 2 / (proposal + 1e-30)
+        cost, modes = _cost(excess.sum(), n), Modes(q, height, n)
+        best = control.select(cost < search.least_cost, (modes, cost), search[-2:])
+        worst = jnp.argmax(la.dot(jnp.exp(shares), excess)).astype(np.int32)
+        return _Search(modes, shares, parts, worst, *best)
 
-    members = np.array([[k in cover for k in range(len(shares))] for cover in _COVERS], float)
-    proposals = la.dot(jnp.asarray(members), jnp.exp(logs + height[:, None]))
-    proposals = proposals / (proposals.sum(1, keepdims=True) + 1e-30)
-    defended = (1 - _TRIAL_DEFENCE) * proposals + _TRIAL_DEFENCE * lesson.prior.linear[None]
-    sizes = np.array([len(cover) for cover in _COVERS], np.int32)
-    errors = (chi2(defended, lesson.posterior) + _GOOD_FIT) * (1.0 + sizes)  # times the work
-    best = jnp.argmin(jnp.nan_to_num(errors, nan=jnp.inf))
-    chosen = jnp.array([np.resize(cover, MOST_MODES) for cover in _COVERS])[best]
-    return Modes(control.row(qs, chosen), height[chosen], jnp.asarray(sizes)[best])
+    def may_help(search: _Search) -> Array:
+        n = search.modes.n
+        is_open = (n < MOST_MODES) & (n < search.best.n + _PATIENCE)
+        return is_open & (_cost(0, n + 1) < search.least_cost)
+
+    shares = jnp.full((MOST_MODES, len(levelled)), -jnp.inf, z.dtype).at[0].set(0)
+    start = _Search(one, shares, jnp.zeros_like(shares), 0 * one.n, one, _cost(error, one.n))
+    return lax.while_loop(may_help, split, start).best
 
 
-def fit_modes(family: Quadratic, lesson: Lesson, whole: LogQuadratic, error: Array) -> Modes:
+def _cost(error: Array | float, n: Array) -> Array:
+    """The error times the work."""
+    return (error + _GOOD_FIT) * (1 + n.astype(real()))
+
+
+def is_split(lesson: Lesson, error: Array) -> Array:
+    """Whether one quadratic, with this χ², fits poorly because the particles form clusters."""
+
+    def look(_: Array) -> Array:
+        return _split(particles.flatten(lesson.particles), _levelled(lesson))[1] > _BIMODAL
+
+    return control.when(error > _GOOD_FIT, look, jnp.array(False))
+
+
+def are_needed(splits: Array, errors: Array) -> Array:
+    """From a whole pass. The defence alone can carry a rare split."""
+    n_split, n_bad = jnp.sum(splits & (errors > 0.1)), jnp.sum(errors > 2)
+    return (n_split > len(errors) // 20) | (n_bad > len(errors) // 5)
+
+
+def fit_modes(
+    family: Quadratic, lesson: Lesson, whole: LogQuadratic, error: Array, split: Array
+) -> Modes:
     """Several quadratics if they beat the one, `whole`, whose χ² is `error`."""
-
-    def look_for_more(one: Modes) -> Modes:
-        weights = regression_weights(family, lesson, True)[0]
-        halves, between = _split(particles.flatten(lesson.particles), weights)
-        return control.when(between > _BIMODAL, lambda _: _several(family, lesson, whole, halves), one)
-
-    return control.when(error > _GOOD_FIT, look_for_more, Modes.one(whole, MOST_MODES))
+    wanted = lesson.is_rich & (split | (error > _BAD_FIT))
+    one = Modes.one(whole, MOST_MODES)
+    return control.when(wanted, lambda one: _several(family, lesson, one, error), one)

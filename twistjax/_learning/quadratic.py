@@ -118,7 +118,7 @@ class Quadratic(FeatureFamily):
         if not dense:
             return LogQuadratic(centre, basis, -2 * share * second, slope)
         upper = jnp.zeros((d, d), u.dtype).at[rows, columns].set(second[:, 0])
-        curvature, axes = jnp.linalg.eigh(jnp.nan_to_num(-upper - upper.T))
+        curvature, axes = la.eigh(jnp.nan_to_num(-upper - upper.T))
         turn = axes.T[..., None]
         return LogQuadratic(
             centre, la.matmul(turn, basis), curvature[:, None], la.matvec(turn, slope)

@@ -40,8 +40,10 @@ def rehearse(kernel: Tiltable, lesson: Lesson, fitted: LogQuadratic, anchor: PyT
         draw = kernel.push_tilted(site, parents, noise, plan, law, jnp.ones(_CAST, bool))
         gap = fitted(particles.flatten(draw.particles)) - log_mass - draw.log_ratio
         gap = jnp.where(jnp.isfinite(gap), gap, -1e30)
-        rise = weigh(gap).log_total - jnp.log(float(_CAST))
-        error = jnp.mean(jnp.fmin((gap - rise) ** 2, _WORST**2))
+        weights = weigh(gap)
+        rise = weights.log_total - jnp.log(float(_CAST))
+        # A landing that is merely wasted has a huge log, but adds little to the χ².
+        error = jnp.fmin(jnp.mean(jnp.fmin((gap - rise) ** 2, _WORST**2)), _CAST / weights.ess - 1)
         tried = Rehearsed(q, jnp.where(rise > -1e29, rise, 0), tilted.log_mass, error)
         if draw.miss is None:
             return q, tried

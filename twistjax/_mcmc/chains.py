@@ -14,8 +14,9 @@ from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Settings
 from twistjax._filter.twist import Twist
 from twistjax._inference.learn import Learner
-from twistjax._mcmc.proposal import Proposal
 from twistjax._inference.space import Space
+from twistjax._inference.workers import n_threads, on_threads, single_core, stacked
+from twistjax._mcmc.proposal import Proposal
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
@@ -25,6 +26,7 @@ State = dict[str, Any]
 
 FORMAT = 2
 CHUNK = 25  # steps between visits to Python
+_USES = ("learning", "proposing", "filtering", "deciding")  # of each step's randomness
 _RELEARN_EVERY = 50  # steps of warm-up
 
 
@@ -48,6 +50,10 @@ class Draw(NamedTuple):
     invalid: Array
 
 
+def _relearns(i: Any, restart: Any, warm_until: Any) -> Any:
+    return (i == restart) | ((i < warm_until) & (i % _RELEARN_EVERY == 0))
+
+
 @dataclasses.dataclass(frozen=True)
 class Chains:
     """Step 0 is a restart, which gives no draw. Each step's randomness depends on its number."""
@@ -63,7 +69,7 @@ class Chains:
         return job.model.replace(params=self.space.params(z, job.model.params))
 
     def _learn(self, job: Job, seed: bits.Seed, z: Array) -> Twist:
-        return self.learner(seed, self._at(job, z), job.series)[0]
+        return self.learner.unless_given(None, seed, self._at(job, z), job.series)
 
     def _own_twist(self, job: Job) -> Twist | None:
         """The shapes of the twist that each chain keeps, if it keeps one."""
@@ -121,26 +127,38 @@ class Chains:
             "failed_at": failed_at,
         }
 
-    def _step(self, job: Job, state: State) -> tuple[State, Draw]:
-        i, n = state["step"], self.n_chains
-        learning, proposing, filtering, deciding = bits.children(bits.child(job.seed, i), 4)
-        restarting = i == job.restart
-        warming = ~restarting & (i < job.warm_until)
+    def _twists(self, job: Job, leaves: list[Array]) -> Twist | None:
+        return jax.tree.unflatten(jax.tree.structure(self._own_twist(job)), leaves)
 
-        twists = jax.tree.unflatten(jax.tree.structure(self._own_twist(job)), state["twist"])
-        if state["twist"]:
-            inputs = bits.children(learning, n), state["centres"]
+    def _seed(self, job: Job, i: Array, use: str) -> bits.Seed:
+        return bits.child(bits.child(job.seed, i), _USES.index(use))
+
+    def _relearnt(self, job: Job, state: State, chain: Array) -> list[Array]:
+        seed = bits.child(self._seed(job, state["step"], "learning"), chain)
+        return jax.tree.leaves(self._learn(job, seed, state["centres"][chain]))
+
+    def _proposed(self, job: Job, state: State, chain: Array, twist: list[Array]) -> State:
+        i, proposal = state["step"], Proposal(*(state[name] for name in Proposal._fields))
+        steps = jnp.where(i == job.restart, 0, proposal.steps(self._seed(job, i, "proposing")))
+        seed, z = bits.child(self._seed(job, i, "filtering"), chain), state["position"] + steps
+        return self._evaluate(job, seed, z[chain], self._twists(job, twist))
+
+    def _step(self, job: Job, state: State) -> tuple[State, Draw]:
+        chains, twists = jnp.arange(self.n_chains, dtype=np.int32), state["twist"]
+        if twists:
             twists = control.when(
-                restarting | (warming & (i % _RELEARN_EVERY == 0)),
-                lambda _: control.each(lambda chain: self._learn(job, *chain), inputs),
+                _relearns(state["step"], job.restart, job.warm_until),
+                lambda _: control.each(lambda chain: self._relearnt(job, state, chain), chains),
                 twists,
             )
+        new = control.each(lambda chain: self._proposed(job, state, *chain), (chains, twists))
+        return self._decided(job, {**state, "twist": twists}, new)
 
+    def _decided(self, job: Job, state: State, new: State) -> tuple[State, Draw]:
+        i, n = state["step"], self.n_chains
+        restarting, deciding = i == job.restart, self._seed(job, i, "deciding")
+        warming = ~restarting & (i < job.warm_until)
         proposal = Proposal(*(state[name] for name in Proposal._fields))
-        z = state["position"] + jnp.where(restarting, 0, proposal.steps(proposing))
-        new = control.each(
-            lambda chain: self._evaluate(job, *chain), (bits.children(filtering, n), z, twists)
-        )
         old = {name: state[name] for name in new}
         gain = sum(new[name] - old[name] for name in ("log_likelihood", "log_prior"))
         gain = jnp.where(jnp.isfinite(old["log_likelihood"]), gain, 0)
@@ -150,7 +168,7 @@ class Chains:
 
         adapted = proposal.adapted(now["position"], chance.mean(), i, 2 * i > job.warm_until)
         proposal = control.select(warming, adapted, proposal)
-        changes = {**now, **proposal._asdict(), "twist": jax.tree.leaves(twists), "step": i + 1}
+        changes = {**now, **proposal._asdict(), "step": i + 1}
         draw = Draw(**now, accepted=accepted, invalid=jnp.isnan(new["log_likelihood"]))
         return {**state, **changes}, draw
 
@@ -166,3 +184,29 @@ class Chains:
         blank = Draw(*(state.get(name, no) for name in Draw._fields))
         first = jnp.where(state["step"] == job.restart, -1, 0)
         return lax.fori_loop(first, n_steps, step, (state, control.repeat(blank, room)))
+
+    def advance_on_cores(self, job: Job, state: State, n_steps: int) -> tuple[State, Draw]:
+        """As `advance`, with Python taking each step, and the chains shared among threads."""
+        chains, draws = list(np.arange(self.n_chains, dtype=np.int32)), []
+        twists = [jax.device_put(control.row(jax.device_get(state["twist"]), c)) for c in chains]
+        state, most = {**state, "twist": []}, n_threads(job.model, job.series)
+        first, restart, warm_until = int(state["step"]), int(job.restart), int(job.warm_until)
+
+        def proposed(chain: int) -> State:
+            return _proposed(self, job, state, chain, twists[chain])
+
+        for i in range(first, first + n_steps + (first == restart)):
+            if twists[0] and _relearns(i, restart, warm_until):
+                twists = on_threads(functools.partial(_relearnt, self, job, state), chains, most)
+            state, draw = _decided(self, job, state, on_threads(proposed, chains, most))
+            draws.append(draw)
+        return {**state, "twist": jax.device_put(stacked(twists))}, stacked(draws[-n_steps:])
+
+
+_relearnt = single_core(Chains._relearnt, static_argnums=0)
+_proposed = single_core(Chains._proposed, static_argnums=0)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _decided(chains: Chains, job: Job, state: State, new: list[State]) -> tuple[State, Draw]:
+    return chains._decided(job, state, jax.tree.map(lambda *a: jnp.stack(a), *new))

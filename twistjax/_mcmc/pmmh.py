@@ -15,6 +15,7 @@ from twistjax._fitting.fit import Fit, covariance_from, params_from
 from twistjax._inference.learn import Learner, check_arguments
 from twistjax._inference.progress import chunks
 from twistjax._inference.space import Bounds, Space, depends_on, named_leaves, with_leaves
+from twistjax._inference.workers import is_on_cpu
 from twistjax._inspection import prepared
 from twistjax._learning.method import Method
 from twistjax._mcmc.chains import CHUNK, Chains, Draw, Job, State
@@ -24,7 +25,9 @@ from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
 from twistjax._status import status_of
+from twistjax._tracing.sharding import on_any_mesh
 
+_LONG_RUN = 20_000  # particles × times, from which threads are worth a visit to Python at each step
 _WARMUP = 500
 
 
@@ -72,13 +75,18 @@ def _first_state(chains: Chains, job: Job, start: Fit | None) -> State:
 def _run(chains: Chains, job: Job, state: State, total: int, progress: bool) -> tuple[State, Draw]:
     if control.is_traced((job, state)):
         return chains.advance(job, state, total, total)
-    parts = []
+    work = job.series.length * chains.settings.n_particles
+    parts, is_long = [], work >= _LONG_RUN and is_on_cpu(job.model, job.series, job, state)
     for _, length in chunks(total, CHUNK, "step", progress):
-        state, draws = chains.advance(job, state, length, CHUNK)
+        if is_long:
+            state, draws = chains.advance_on_cores(job, state, length)
+        else:
+            state, draws = chains.advance(job, state, length, CHUNK)
         parts.append(control.row(jax.device_get(draws), slice(length)))
     return state, jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)), *parts)
 
 
+@on_any_mesh
 def pmmh(
     key: Array,
     model: Model,

@@ -19,12 +19,12 @@ from twistjax._inference.space import Space, named_leaves
 from twistjax._kernels.simulator import Simulator
 from twistjax._mcmc.chains import CHUNK, FORMAT, Chains, Job, State
 from twistjax._methods.bootstrap import Bootstrap
+from twistjax._methods.default import LARGEST_LOOKAHEAD
 from twistjax._methods.lookahead import Lookahead
 from twistjax._model import state_like
 from twistjax._numerics import bits, control, particles
 
 _AUDITS = 5
-_LARGEST_LOOKAHEAD = 32  # the state above which a simulator of format 1 was not twisted
 
 
 @jax.jit
@@ -62,7 +62,7 @@ def _shapes(tree: Any) -> Any:
 def _with_its_method(chains: Chains, job: Job, twist: list[Array]) -> Chains:
     """Chains on a simulator keep the method that `None` meant when they began."""
     if chains.learner.method is None and isinstance(job.model.transition, Simulator):
-        small = particles.size(state_like(job.model, job.series)) <= _LARGEST_LOOKAHEAD
+        small = particles.size(state_like(job.model, job.series)) <= LARGEST_LOOKAHEAD
         old = dataclasses.replace(chains, learner=Learner(Lookahead() if small else Bootstrap()))
         if not chains.relearn and _shapes(old.start(job)["twist"]) == _shapes(twist):
             return old

@@ -2,21 +2,31 @@
 
 from typing import Any
 
-from twistjax._kernels.base import Kernel
+import numpy as np
+
+from twistjax import _checks
+from twistjax._kernels.base import Site
+from twistjax._kernels.simulator import Simulator
 from twistjax._learning.method import Method
 from twistjax._methods.bootstrap import Bootstrap
 from twistjax._methods.lookahead import Lookahead
 from twistjax._methods.tilt import Tilt
+from twistjax._model import Model
+from twistjax._numerics import particles
+from twistjax._numerics.particles import PyTree
 
-# In order of preference, each with the largest state for which learning it is affordable.
-_PREFERRED: tuple[tuple[Method, int], ...] = ((Tilt(), 128), (Lookahead(), 32))
+# The largest states for which learning is affordable.
+LARGEST_TILT, LARGEST_LOOKAHEAD = 128, 32
 
 
-def default_method(kernel: Kernel, state_size: int) -> Method:
-    for method, largest in _PREFERRED:
-        if isinstance(kernel, method.kernels) and state_size <= largest:
-            return method
-    return Bootstrap()
+def default_method(model: Model, like: PyTree) -> Method:
+    kernel, size = model.transition, particles.size(like)
+    site = Site(model.params, np.int32(1), like)  # type: ignore[arg-type]
+    if size <= LARGEST_TILT and kernel.tiltable(site) is not None:
+        return Tilt()
+    if size <= LARGEST_TILT and isinstance(kernel, Simulator) and (fault := kernel.fault(site)):
+        _checks.warn(f"`transition` is not steered, since tracing it met something new: {fault}")
+    return Lookahead() if size <= LARGEST_LOOKAHEAD else Bootstrap()
 
 
 def check_method(method: Any) -> None:

@@ -54,7 +54,7 @@ class Lookahead(DefendedMethod):
         return Look(defended.weights, defended.log_h)
 
     def move(self, step: Step, x: PyTree, memo: Array, noise: PyTree, log_w: Array) -> Move:
-        return Move(step.kernel.push(step.site, x, noise), noise, -memo)
+        return super().move(step, x, memo, noise, log_w)._replace(log_correction=-memo)
 
     def blank(self, like: PyTree) -> Row:
         return Row(self._family.blank(like), jnp.zeros(()), jnp.ones(()))

@@ -133,6 +133,9 @@ class Rejection(Method):
         draw = self._push(step, x, law, noise, n * n_inner)
         return source, self._log_f(step, draw).reshape(n_inner, n)
 
+    def form(self, kernel: Kernel, site: Site) -> Kernel:
+        return kernel
+
     def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> None:
         return None
 

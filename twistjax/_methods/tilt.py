@@ -7,20 +7,24 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from twistjax._filter.twist import Look, Move, Step
-from twistjax._kernels.base import Kernel, Site, Tiltable, Tilted, TiltedDraw
-from twistjax._learning.defence import defend
+from twistjax._kernels.base import Kernel, Site, Tiltable, Tilted
+from twistjax._learning.defence import defend, needed
 from twistjax._learning.method import Lesson, Report, fit_family
-from twistjax._learning.modes import MOST_MODES, Modes, fit_modes
+from twistjax._learning.modes import MOST_MODES, Modes, are_needed, fit_modes, is_split
 from twistjax._learning.quadratic import Quadratic
 from twistjax._learning.rehearsal import rehearse
-from twistjax._methods.defended import MOST_DEFENCE, DefendedMethod
+from twistjax._methods.defended import DefendedMethod
 from twistjax._numerics import bits, control, particles
+from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights, log_add, weigh
+
+_MOST_DEFENCE = 0.3  # that a poor rehearsal alone can call for
+_WORTH = 0.9  # the share of the bootstrap's error that a twist may leave
 
 
 class Row(NamedTuple):
@@ -34,23 +38,44 @@ class _Plan(NamedTuple):
     tilts: PyTree  # the kernel's plan for each mode
 
 
-class _Pick(NamedTuple):
-    """One mode for each particle."""
-
-    mode: Array
-    log_mass: Array
-    law: PyTree
-
-
-class _Picks(NamedTuple):
+class _Memo(NamedTuple):
     log_total: Array  # the mass of all the modes
-    aimed: _Pick  # picked by its mass, for a particle that is steered
-    spare: _Pick  # picked evenly, to answer for one that is not
+    log_scale: Array
+    law: PyTree  # of the first mode
+
+
+def _picked(
+    step: Step, chosen: Array, whole: Tilted, tilted: Callable[[Array], Tilted]
+) -> tuple[Array, Tilted]:
+    """Each particle's mode, and its tilt. One that is steered picks by mass, and another evenly."""
+    n_modes, n = step.plan.row.modes.n, len(chosen)
+    u = bits.lattice(bits.child_word(step.seed[1], 2), n, axis=1)
+
+    def consider(k: Array, state: Any) -> Any:
+        (below, pick), new = state, tilted(k)
+        share = jnp.where(
+            chosen, jnp.exp(new.log_mass - whole.log_mass), 1 / n_modes.astype(u.dtype)
+        )
+        return below + share, particles.choose(below <= u, (jnp.full(n, k), new), pick)
+
+    start = jnp.zeros(n), (jnp.zeros(n, np.int32), whole)
+    return lax.fori_loop(np.int32(0), n_modes, consider, start)[1]
+
+
+def _log_share(modes: Modes, mode: Array, x: PyTree, log_scale: Array, log_floor: Array) -> Array:
+    """Each landing is shared among the modes, by their parts of ψ. This is its own mode's share."""
+    parts = modes.parts(particles.flatten(x)) + log_scale[None]
+    parts = jnp.where(jnp.isfinite(parts), parts, -1e30)
+    peak = jnp.maximum(parts.max(0), log_floor)
+    floor, parts = jnp.exp(log_floor - peak), jnp.exp(parts - peak[None])
+    is_own = jnp.arange(len(parts), dtype=np.int32)[:, None] == mode[None]
+    own = la.total(jnp.where(is_own, parts, 0)) + floor
+    return jnp.log(own / (la.total(parts) + floor * modes.n.astype(floor.dtype)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Tilt(DefendedMethod):
-    """Sample from the kernel tilted by a learnt q: an exp-quadratic, or a sum of up to four.
+    """Sample from the kernel tilted by a learnt q: an exp-quadratic, or a sum of up to six.
 
     For any transition. A simulator is traced, and each of its draws is steered; `explain` lists
     them. The twist is ψ = (1 − δ) q/c + δ, so a share δ of the particles follows the plain kernel,
@@ -61,8 +86,8 @@ class Tilt(DefendedMethod):
         family: A `Quadratic` without features. By default it is full for a state of up to 8
             coordinates, and diagonal above.
         min_defence: The least δ. Raise it to about 0.5 if you want filtering distributions.
-        several_modes: Whether q may be a sum. By default it may, given 8 learning particles for
-            each coefficient. False compiles faster.
+        several_modes: Whether q may be a sum. By default learning finds out, given 8 particles for
+            each coefficient.
     """
 
     min_defence: float = 1e-4
@@ -76,26 +101,49 @@ class Tilt(DefendedMethod):
 
     def settled(self, like: PyTree, n_particles: int) -> Self:
         method = super().settled(like, n_particles)
-        if self.several_modes is not None:
-            return method
-        enough = 8 * method._family.n_coefficients(like) <= n_particles
-        return dataclasses.replace(method, several_modes=enough)
+        if self.several_modes is None and 8 * method._family.n_coefficients(like) > n_particles:
+            return dataclasses.replace(method, several_modes=False)
+        return method
 
     @property
     def _room(self) -> int:
-        return MOST_MODES if self.several_modes else 1
+        return 1 if self.is_trial or self.several_modes is False else MOST_MODES
 
-    def _fold(self, kernel: Tiltable, n: Array, item: Callable[..., Any], merge: Any) -> Any:
-        """Merge `item(k)` over the modes in use. Costly code is compiled once, inside the loop."""
-        if self._room == 1:
-            return item(np.int32(0))
-        return control.fold(item, merge, n, peel=not kernel.is_linearised)
+    def _with_room(self, is_trial: bool, rows: Row | None = None) -> tuple["Tilt", Any]:
+        method = (_Trial if is_trial else Tilt)(self.family, self.min_defence, self.several_modes)
+        if rows is None or method._room == self._room:
+            return method, rows
+        first = np.zeros(method._room, int)
+        q, height, anchors = jax.tree.map(
+            lambda a: jax.device_put(np.asarray(a)[:, first]), (*rows.modes[:2], rows.anchors)
+        )
+        return method, Row(Modes(q, height, rows.modes.n), rows.defence, anchors)
+
+    def trial(self) -> "Tilt":
+        return self._with_room(self.several_modes is None)[0]
+
+    def narrowed(self, rows: Row) -> tuple["Tilt", Row]:
+        is_single = self.several_modes is None and bool(np.all(np.asarray(rows.modes.n) == 1))
+        return self._with_room(is_single, rows)
+
+    def widened(self, rows: Row) -> tuple["Tilt", Row]:
+        return self._with_room(False, rows)
+
+    def outgrown(self, report: Report) -> Any:
+        if self.several_modes is not None:
+            return self.several_modes
+        return are_needed(report["is_split"], report["chi2"])
 
     def _for_each_mode(self, kernel: Tiltable, n: Array, item: Callable[..., Any]) -> Any:
+        """`item(k)`, stacked, for the modes in use."""
+        if self._room == 1:
+            return control.repeat(item(np.int32(0)), 1)
+
         def store(k: Array, stack: Any, new: Any) -> Any:
             return jax.tree.map(lambda a, b: a.at[k].set(b[0]), stack, new)
 
-        return self._fold(kernel, n, lambda k: control.repeat(item(k), self._room), store)
+        peel = not kernel.is_linearised
+        return control.fold(lambda k: control.repeat(item(k), self._room), store, n, peel)
 
     def _plan(self, kernel: Tiltable, site: Site, row: Row) -> _Plan:
         def one(k: Array) -> PyTree:
@@ -105,83 +153,98 @@ class Tilt(DefendedMethod):
 
         return _Plan(row, self._for_each_mode(kernel, row.modes.n, one))
 
+    def form(self, kernel: Kernel, site: Site) -> Kernel:
+        return kernel.tiltable(site) or kernel.quickest(site)
+
     def plan(self, kernel: Kernel, site: Site, row: Row) -> _Plan | None:
         tiltable = kernel.tiltable(site)
         return None if tiltable is None else self._plan(tiltable, site, row)
 
     def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> PyTree:
         # What a quadratic misses depends mostly on the new noise, so even coverage cancels it.
-        return (kernel.tiltable(site) or kernel).noise(seed, site, n, stratified=True)
+        return self.form(kernel, site).noise(seed, site, n, stratified=True)
 
-    def _picks(self, kernel: Tiltable, step: Step, x: PyTree, n: int) -> _Picks:
-        modes = step.plan.row.modes
-
-        def one(k: Array) -> _Picks:
-            tilted: Tilted = kernel.tilt(step.site, x, control.row(step.plan.tilts, k), n)
-            pick = _Pick(jnp.full(n, k), tilted.log_mass + modes.height[k], tilted.law)
-            return _Picks(pick.log_mass, pick, pick)
-
-        def merge(k: Array, so_far: _Picks, new: _Picks) -> _Picks:
-            log_total = log_add(so_far.log_total, new.log_total)
-            u = bits.lattice(bits.child(bits.child(step.seed, 2), k), n)
-            is_aimed = u < jnp.exp(new.log_total - log_total)
-            aimed = particles.choose(is_aimed, new.aimed, so_far.aimed)
-            spare = particles.choose(u * (k + 1).astype(u.dtype) < 1, new.spare, so_far.spare)
-            return _Picks(log_total, aimed, spare)
-
-        return self._fold(kernel, modes.n, one, merge)
+    def _tilted(self, kernel: Tiltable, step: Step, x: PyTree, n: int, k: Any) -> Tilted:
+        log_mass, law = kernel.tilt(step.site, x, control.row(step.plan.tilts, k), n)
+        return Tilted(log_mass + step.plan.row.modes.height[k], law)
 
     def look(self, step: Step, x: PyTree, weights: Weights) -> Look:
         if (kernel := step.kernel.tiltable(step.site)) is None:
             return Look(weights)
-        picks = self._picks(kernel, step, x, len(weights.log))
-        defended = defend(weights, picks.log_total, step.plan.row.defence)
-        return Look(defended.weights, (picks, defended.log_scale[None]))
-
-    def move(self, step: Step, x: PyTree, memo: PyTree, noise: PyTree, log_w: Array) -> Move:
-        if (kernel := step.kernel.tiltable(step.site, step.keep_noise)) is None:
-            return super().move(step, x, memo, noise, log_w)
-        (row, tilts), (picks, log_scale) = step.plan, memo
-        log_delta = jnp.log(row.defence)
-        u = bits.lattice(bits.child(step.seed, 1), len(log_w))
-        chosen = u * (1 + jnp.exp(picks.log_total + log_scale - log_delta)) > 1
-        pick = particles.choose(chosen, picks.aimed, picks.spare)
-
-        def one(k: Array) -> TiltedDraw:
-            draw = kernel.push_tilted(step.site, x, noise, control.row(tilts, k), pick.law, chosen)
-            return draw._replace(miss=None, noise=draw.noise if step.keep_noise else None)
-
-        def merge(k: Array, so_far: TiltedDraw, new: TiltedDraw) -> TiltedDraw:
-            return particles.choose(pick.mode == k, new, so_far)
-
-        draw = self._fold(kernel, row.modes.n, one, merge)
-        log_part = log_delta - jnp.log(row.modes.n.astype(u.dtype))
-        log_correction = -log_add(pick.log_mass + log_scale + draw.log_ratio, log_part)
-
-        def shared_out(log_correction: Array) -> Array:
-            """Each landing is shared among the modes, by their parts of ψ."""
-            parts = row.modes.parts(particles.flatten(draw.particles)) + log_scale[None]
-            parts = jnp.where(jnp.isfinite(parts), parts, -1e30)
-            peak = jnp.maximum(parts.max(0), log_part)
-            modes = jnp.arange(len(parts), dtype=np.int32)[:, None]
-            floor, parts = jnp.exp(log_part - peak), jnp.exp(parts - peak[None])
-            own = jnp.where(modes == pick.mode[None], parts, 0).sum(0) + floor
-            return log_correction + jnp.log(own / (parts.sum(0) + jnp.exp(log_delta - peak)))
-
+        row, n = step.plan.row, len(weights.log)
+        log_total, law = self._tilted(kernel, step, x, n, 0)
         if self._room > 1:
-            log_correction = control.when(row.modes.n > 1, shared_out, log_correction)
-        return Move(draw.particles, draw.noise, log_correction, draw.remote)
+            log_total = lax.fori_loop(
+                np.int32(1),
+                row.modes.n,
+                lambda k, total: log_add(total, self._tilted(kernel, step, x, n, k).log_mass),
+                log_total,
+            )
+        defended = defend(weights, log_total, row.defence)
+        return Look(defended.weights, _Memo(log_total, defended.log_scale[None], law))
+
+    def move(self, step: Step, x: PyTree, memo: _Memo, noise: PyTree, log_w: Array) -> Move:
+        if (kernel := step.kernel.tiltable(step.site)) is None:
+            return super().move(step, x, memo, noise, log_w)
+        (row, tilts), n = step.plan, len(log_w)
+        log_delta = jnp.log(row.defence)
+        u = bits.lattice(bits.child_word(step.seed[0], 1), n)
+        chosen = u * (1 + jnp.exp(memo.log_total + memo.log_scale - log_delta)) > 1
+        log_part = log_delta - jnp.log(row.modes.n.astype(u.dtype))
+
+        def by_mode(k: Any, tilted: Tilted) -> Move:
+            plan = control.row(tilts, k)
+            draw = kernel.push_tilted(step.site, x, noise, plan, tilted.law, chosen)
+            log_psi = log_add(tilted.log_mass + memo.log_scale + draw.log_ratio, log_part)
+            return Move(
+                draw.particles, draw.noise if step.keep_noise else None, -log_psi, draw.remote
+            )
+
+        first = Tilted(memo.log_total, memo.law)
+        if self._room == 1:
+            return by_mode(0, first)
+
+        def picked() -> tuple[Array, Tilted]:
+            return _picked(step, chosen, first, lambda k: self._tilted(kernel, step, x, n, k))
+
+        def by_modes(mode: Array, tilted: Tilted) -> Move:
+            def merge(k: Array, so_far: Move, new: Move) -> Move:
+                return particles.choose(mode == k, new, so_far)
+
+            return control.fold(lambda k: by_mode(k, tilted), merge, row.modes.n, peel=False)
+
+        def shared_out(mode: Array, move: Move) -> Move:
+            log_share = _log_share(row.modes, mode, move.particles, memo.log_scale, log_part)
+            return move._replace(log_correction=move.log_correction + log_share)
+
+        several = row.modes.n > 1
+        if kernel.is_linearised:  # its move is costly to compile, so it appears once
+            mode, tilted = control.when(
+                several, lambda _: picked(), (jnp.zeros(n, np.int32), first)
+            )
+            return control.when(several, lambda m: shared_out(mode, m), by_modes(mode, tilted))
+
+        def with_several() -> Move:
+            mode, tilted = picked()
+            return shared_out(mode, by_modes(mode, tilted))
+
+        return control.when(several, lambda _: with_several(), by_mode(0, first))
 
     def blank(self, like: PyTree) -> Row:
         modes = Modes.one(self._family.blank(like), self._room)
         return Row(modes, jnp.ones(()), control.repeat(particles.zeros(like), self._room))
 
-    def migrated(self, q: PyTree, defence: Array, anchor: PyTree) -> Row:
-        """One time's row, from the three fields that it had when q had a single mode."""
-        return Row(Modes.one(q, self._room), defence, control.repeat(anchor, self._room))
+    def is_idle(self, rows: Row) -> bool:
+        return bool(np.all(np.asarray(rows.defence) == 1))
 
-    def is_idle(self, rows: Row) -> Array:
-        return jnp.all(rows.defence == 1)
+    def finish(self, rows: Row, report: Report) -> tuple[Row, Report]:
+        """Spend on defence some of what the fits get wrong. If little is gained, do not twist."""
+        error = jnp.mean(jnp.fmin(report["chi2"], 1))
+        delta = jnp.maximum(rows.defence, error / 4)
+        left = jnp.log1p(report["chi2"]) + jnp.log1p(report["miss"]) + delta
+        before = jnp.log1p(report["untwisted_chi2"])
+        delta = jnp.where(left.sum() > _WORTH * before.sum(), 1, delta)
+        return rows._replace(defence=delta), {**report, "defence": delta}
 
     def fit(self, lesson: Lesson) -> tuple[Modes, Report]:
         family, z = self._family, particles.flatten(lesson.particles)
@@ -192,11 +255,13 @@ class Tilt(DefendedMethod):
         def with_several(modes: Modes) -> tuple[Modes, Report]:
             return modes, self.choose(lesson, logsumexp(modes.parts(z), 0), failed)
 
+        error = jnp.where(failed, 0, fitted[1]["chi2"])
+        split = jnp.array(False) if self.several_modes is False else is_split(lesson, error)
         if self._room > 1:
-            modes = fit_modes(family, lesson, q.concave(), jnp.where(failed, 0, fitted[1]["chi2"]))
+            modes = fit_modes(family, lesson, q.concave(), error, split)
             fitted = control.when(modes.n > 1, lambda _: with_several(modes), fitted)
         modes, report = fitted
-        return modes.power(report["beta"]), {**report, "n_modes": modes.n}
+        return modes.power(report["beta"]), {**report, "n_modes": modes.n, "is_split": split}
 
     def _anchors(self, lesson: Lesson, modes: Modes) -> PyTree:
         own_parents = particles.take(lesson.parents, lesson.ancestors)
@@ -229,6 +294,17 @@ class Tilt(DefendedMethod):
             masses = jnp.where(used[:, None], tried.log_mass + height[:, None], -jnp.inf)
             log_mass = control.when(modes.n > 1, lambda _: logsumexp(masses, 0), log_mass)
         error = jnp.max(jnp.where(used, tried.error, 0))
-        delta = jnp.maximum(row.defence, jnp.fmin(error**2 / 2, MOST_DEFENCE))
+        delta = jnp.maximum(row.defence, jnp.fmin(error**2 / 2, _MOST_DEFENCE))
+        if kernel.tells_misses:
+            delta = jnp.maximum(
+                delta, needed(lesson.prior, lesson.posterior, log_mass[lesson.ancestors])
+            )
         row = Row(Modes(tried.q, height, modes.n), delta, row.anchors)
         return row, defend(lesson.parent_weights, log_mass, delta).log_h, {**report, "miss": error}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trial(Tilt, public=False):
+    """With room for one mode."""
+
+    is_trial: ClassVar[bool] = True

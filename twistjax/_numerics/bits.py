@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Seed = Array
+Seed = Any  # an array of the two words, or a tuple: XLA vectorises better around separate ones
 Shape = tuple[int, ...]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_GOLDEN = np.uint32(0x9E3779B9)
+_GOLDEN, _SILVER = np.uint32(0x9E3779B9), np.uint32(0x6A09E667)
 
 
 def real() -> Any:
@@ -46,8 +46,7 @@ def words(seed: Seed, counter: Array, stream: Any = 0) -> tuple[Array, Array]:
     return threefry(seed, counter, jnp.asarray(stream, np.uint32))
 
 
-def key_words(key: Array) -> Array:
-    """A JAX key, typed or legacy, as a key for the cipher."""
+def check_key(key: Array) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else dtype == np.uint32 and len(shape) == 1):
@@ -55,6 +54,11 @@ def key_words(key: Array) -> Array:
             "`key` must be one JAX random key, such as jax.random.key(0), not "
             f"{type(key).__name__} of shape {shape}. Use jax.vmap for a batch of keys."
         )
+
+
+def key_words(key: Array) -> Array:
+    """A JAX key, typed or legacy, as a key for the cipher."""
+    check_key(key)
     data = jax.random.key_data(key)
     return data if data.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
 
@@ -81,7 +85,7 @@ def child(seed: Seed, index: Any) -> Seed:
     Seeds need only differ, since the cipher does the rest. So each word is hashed on its own:
     siblings never collide, and any two other seeds do with probability about 2⁻⁶⁴.
     """
-    return child_word(seed, index)
+    return jax.tree.map(lambda word: child_word(word, index), seed)
 
 
 def children(seed: Seed, n: int) -> Array:
@@ -106,9 +110,9 @@ def uniform(seed: Seed, shape: Shape = (), stream: Any = 0) -> Array:
     return unit(*words(seed, counters(shape), stream))
 
 
-def lattice(seed: Seed, n: int) -> Array:
-    """`n` uniforms that are evenly spread, not independent, for the price of one."""
-    return unit(child(seed, 0)[0] + counters((n,)) * _GOLDEN)
+def lattice(word: Array, n: int, axis: int = 0) -> Array:
+    """`n` uniforms that are evenly spread, not independent. The two axes fill a square evenly."""
+    return unit(word + counters((n,)) * (_GOLDEN, _SILVER)[axis])
 
 
 def normal_at(seed: Seed, counter: Array, stream: Any = 0) -> Array:

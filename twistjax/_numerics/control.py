@@ -27,7 +27,7 @@ def apart(f: Callable[[T], T], value: T) -> T:
 
 
 def fold(item: Callable[[Any], T], merge: Callable[[Any, T, T], T], n: Array, peel: bool) -> T:
-    """Merge `item(0)` … `item(n − 1)`, for n ≥ 1. To `peel` compiles `item` twice, but runs faster."""
+    """Merge `item(0)` … `item(n − 1)`, for n ≥ 1. To `peel` is faster, but compiles it twice."""
     zero = jnp.zeros_like(n)
     if peel:
         return lax.fori_loop(zero + 1, n, lambda k, so_far: merge(k, so_far, item(k)), item(zero))

@@ -1,5 +1,6 @@
 """JAX keys backed by `bits`, so that `jax.random` calls in a user's simulator fuse too."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,7 +15,7 @@ from twistjax._numerics import bits
 
 T = TypeVar("T")
 
-_NARROW = 16  # XLA does not vectorise over particles when each draws fewer numbers than this
+NARROW = 16  # XLA does not vectorise over particles when each draws fewer numbers than this
 
 
 def _seed(number: Array) -> Array:
@@ -38,8 +39,11 @@ def _random_bits(seed: Array, width: int, shape: bits.Shape) -> Array:
         return first.astype(f"uint{width}")
 
     size = math.prod(shape)
-    if 1 < size < _NARROW:
-        return lax.map(draw, bits.counters((size,))).reshape(shape)
+    if 1 < size < NARROW:
+        in_turn = functools.partial(lax.map, draw)
+        return lax.platform_dependent(bits.counters((size,)), cpu=in_turn, default=draw).reshape(
+            shape
+        )
     return draw(bits.counters(shape))
 
 

@@ -6,13 +6,33 @@ The last axis runs over particles, and has length 1 where they share the value. 
 
 import functools
 import operator
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-_UNROLLED = 4  # sums this short fuse with their neighbours if they are written out
+_UNROLLED = 16  # sums this short fuse with their neighbours if they are written out
+_SMALL = 4  # matrices, whose products are faster without BLAS
 _TINY = 10  # up to this size, LAPACK costs more to call than to run
+
+
+def _unbatched(f: Callable[..., Any]) -> Callable[..., Any]:
+    """A batch of LAPACK calls waits for XLA's threads, which deadlocks if all of them do."""
+
+    def call(*arrays: Array) -> Any:
+        on_cpu = jax.default_backend() == "cpu"
+        return (sequential_vmap(f) if on_cpu else f)(*lax.stop_gradient(arrays))
+
+    return call
+
+
+qr = _unbatched(lambda a: tuple(jnp.linalg.qr(a)))
+eigh = _unbatched(lambda a: tuple(jnp.linalg.eigh(a)))
+_by_cholesky = _unbatched(lambda a, b: cho_solve((jnp.linalg.cholesky(a), True), b))
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -47,7 +67,7 @@ def matmul(a: Array, b: Array) -> Array:
         return a * b if b.ndim == 2 else a[:, None] * b
     if b.ndim == 2:
         return a * b[None]
-    if a.shape[-1] == b.shape[-1] == 1 and len(b) > _UNROLLED:
+    if a.shape[-1] == b.shape[-1] == 1 and len(b) > _SMALL:
         return dot(a[..., 0], b[..., 0])[..., None]
     return (a[:, :, None] * b[None]).sum(1)
 
@@ -81,7 +101,7 @@ def cholesky(m: Array) -> tuple[Array, Array]:
 def solve(a: Array, b: Array) -> Array:
     """a⁻¹b for ordinary matrices, of which `a` is positive definite."""
     if len(a) > _TINY:
-        return cho_solve((jnp.linalg.cholesky(a), True), b)
+        return _by_cholesky(a, b)
 
     def eliminate(j: Array, rows: Array) -> Array:
         pivot = (rows[j] / rows[j, j])[None]

@@ -44,7 +44,7 @@ class LogQuadratic(NamedTuple):
         covariance = la.dot(deviation * weights[None], deviation.T)
         root, eye = jnp.sqrt(self.curvature), jnp.eye(len(miss))
         inverse = la.solve(eye + root * covariance * root.T, eye)
-        curvature, axes = jnp.linalg.eigh(root * inverse * root.T)
+        curvature, axes = la.eigh(root * inverse * root.T)
         slope = slope - root * la.dot(inverse, root * la.dot(covariance, slope))
         basis = la.matmul(axes.T[..., None], self.basis)
         curvature = jnp.maximum(curvature, 0)[:, None]

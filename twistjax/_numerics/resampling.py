@@ -1,5 +1,6 @@
 """Resamplers. Each maps normalised weights to as many ancestors, none of them of weight zero."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -13,9 +14,19 @@ from twistjax._numerics import bits
 def running_sum(x: Array) -> Array:
     """A cumulative sum that never falls, and stays exactly level across zeros.
 
-    `jnp.cumsum` adds in a tree, whose rounding promises neither. Here short runs are summed in
-    order, all at once, and then their totals in order.
+    `jnp.cumsum` adds in a tree, whose rounding promises neither.
     """
+    return lax.platform_dependent(x, cpu=_sum_in_order, default=_sum_in_a_tree)
+
+
+def _sum_in_a_tree(x: Array) -> Array:
+    """A running maximum, over the places that add something, mends the tree's rounding."""
+    sums = jnp.cumsum(x, dtype=x.dtype)
+    return lax.cummax(jnp.where(x == 0, 0, sums)) if x.dtype.kind == "f" else sums
+
+
+def _sum_in_order(x: Array) -> Array:
+    """Short runs are summed in order, all at once, and then their totals in order."""
     n = len(x)
     depth = 1 if n <= 512 else 2 ** int(math.log2(n) / 2 - 2)
     runs = jnp.pad(x, (0, -n % depth)).reshape(-1, depth).T
@@ -51,10 +62,17 @@ def stratified(seed: bits.Seed, weights: Array) -> Array:
     return _comb(weights, lambda slot: bits.unit(*bits.words(seed, slot.astype(np.uint32))))
 
 
+def _place(levels: Array, values: Array) -> Array:
+    looped, unrolled = (
+        functools.partial(jnp.searchsorted, method=m) for m in ("scan", "scan_unrolled")
+    )
+    return lax.platform_dependent(levels, values, cpu=looped, default=unrolled)
+
+
 def categorical(seed: bits.Seed, weights: Array, n: int) -> Array:
     """`n` independent draws of an index."""
     cumulative = running_sum(weights)
-    found = jnp.searchsorted(cumulative, bits.uniform(seed, (n,)) * cumulative[-1])
+    found = _place(cumulative, bits.uniform(seed, (n,)) * cumulative[-1])
     return jnp.minimum(found, len(weights) - 1).astype(np.int32)
 
 

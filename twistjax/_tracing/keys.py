@@ -18,14 +18,25 @@ import numpy as np
 from twistjax._tracing.program import Node, Program
 from twistjax._tracing.smoothing import REARRANGEMENTS
 
+_SPLIT = "Give each draw a key of its own, with jax.random.split."
+
 
 class Obstacle(enum.Enum):
     """Why a draw cannot be treated as independent of the others."""
 
-    TIED = enum.auto()  # its key makes another draw too
-    DOUBTFUL = enum.auto()  # it might
-    FOREIGN = enum.auto()  # its key is constant, or was lost from sight
-    LOOPED = enum.auto()  # it is inside a while loop
+    TIED = "its key makes another draw too", _SPLIT
+    DOUBTFUL = "its key may make another draw too", _SPLIT
+    FOREIGN = (
+        "its key is constant, or does not come from the simulator's own by split and fold_in",
+        "Derive it from the `key` argument, and leave the key's data alone.",
+    )
+    LOOPED = (
+        "it is inside a while loop",
+        "Use lax.scan, or lax.fori_loop with a fixed count, and mask the spare turns.",
+    )
+
+    def __init__(self, why: str, mend: str):
+        self.why, self.mend = why, mend
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +67,7 @@ class _Use(NamedTuple):
         return any(mine.get(cond, branch) != branch for cond, branch in other.branches)
 
 
-def _is_key(var: Any) -> bool:
+def is_key(var: Any) -> bool:
     return jnp.issubdtype(var.aval.dtype, jax.dtypes.prng_key)
 
 
@@ -152,7 +163,7 @@ class _Ledger:
             self.obstacles.update(dict.fromkeys(node.walk(), Obstacle.LOOPED))
             self._use(node, values, branches, True)
         elif node.bodies:
-            if any(_is_key(var) for inner in node.walk() for var in inner.inputs):
+            if any(is_key(var) for inner in node.walk() for var in inner.inputs):
                 return getattr(self, f"_{node.form}")(node, values, branches)
         elif None not in values and (answer := self._derived(node, values)):
             return answer
@@ -228,10 +239,11 @@ class _Ledger:
         return found | self.obstacles
 
 
-def obstacles(program: Program) -> dict[Node, Obstacle | None]:
-    """For each draw of a program whose first input is its key, what keeps it from being steered."""
+def obstacles(program: Program, key_at: int = 0) -> dict[Node, Obstacle | None]:
+    """For each draw, what keeps it from being steered. The input `key_at` is the key."""
     ledger = _Ledger()
-    root = _Known(_KEYS, np.zeros((), np.int64))
-    ledger.run(program, [root, *map(_unknown, program.inputs[1:])])
+    args = list(map(_unknown, program.inputs))
+    args[key_at] = _Known(_KEYS, np.zeros((), np.int64))
+    ledger.run(program, args)
     found = ledger.verdicts()
     return {node: found.get(node) for node in program.walk() if node.form == "draw"}

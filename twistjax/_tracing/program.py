@@ -11,10 +11,9 @@ from jax.extend.core import Literal
 
 from twistjax._tracing import marks
 
-for _folder in ("_tracing", "random"):  # a draw's line is that of whoever called us
-    source_info_util.register_exclusion(
-        os.path.join(os.path.dirname(os.path.dirname(__file__)), _folder)
-    )
+_SAMPLERS = os.path.join(os.path.dirname(os.path.dirname(__file__)), "random")
+for _folder in (os.path.dirname(__file__), _SAMPLERS):  # a draw's line is that of our caller
+    source_info_util.register_exclusion(_folder)
 
 # For each primitive that holds code: its form, and the parameters that hold it.
 _FORMS = {
@@ -59,6 +58,12 @@ class Node:
     def line(self) -> str:
         """Where the user wrote it."""
         return source_info_util.summarize((self.library_call or self.eqn).source_info)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is part of a sampler of `tj.random`."""
+        traceback = (self.library_call or self.eqn).source_info.traceback
+        return bool(traceback) and any(f.file_name.startswith(_SAMPLERS) for f in traceback.frames)
 
     def bind(self, values: Sequence[Any], **changes: Any) -> list[Any]:
         primitive = self.eqn.primitive

@@ -37,6 +37,13 @@ _SCATTERS: dict[str, Any] = {"scatter": lax.scatter, "scatter-add": lax.scatter_
 _MOST_TURNS = 1000  # a loop that counts down to 0 would never end from 2.5
 
 
+def is_rounding(node: Node) -> bool:
+    if node.name == "convert_element_type":
+        was, now = (var.aval.dtype for var in (node.inputs[0], node.outputs[0]))
+        return jnp.issubdtype(was, jnp.floating) and jnp.issubdtype(now, jnp.integer)
+    return node.name in ROUNDINGS
+
+
 def _is_float(value: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import gammaln, ndtr
 
 from twistjax._numerics import bits, control
-from twistjax._numerics.special import log_poisson
 from twistjax._numerics.weights import log_add
 from twistjax.random import _counts
 from twistjax.random._gamma import draw_log_share
@@ -35,7 +34,7 @@ class Leaning(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """The look-ahead as a function of the value: exp(pull e − ½ stiffness e²), e = value − about."""
+    """The look-ahead, by the value: exp(pull e − ½ stiffness e²), e = value − about."""
 
     about: Array
     pull: Array
@@ -68,8 +67,8 @@ class Law(abc.ABC):
     @abc.abstractmethod
     def draw(self, dice: Dice, aim: Aim, *args: Array) -> Drawn: ...
 
-    def log_density(self, record: Array, *args: Array) -> Any:
-        """Up to terms that are free of the arguments."""
+    def log_density(self, output: Array, *args: Array) -> Any:
+        """Of what the simulator received, up to terms that are free of the arguments."""
         return 0.0
 
     def stride(self, lean: Array, change: Array) -> Array:
@@ -88,9 +87,6 @@ class Law(abc.ABC):
     def restored(self, record: Array, *args: Array) -> Array:
         """What the simulator received."""
         return self.output(record)
-
-    def recorded(self, output: Array) -> Array:
-        return output
 
 
 def _scored(dice: Dice, shift: Array, precision: Array) -> tuple[Array, Array]:
@@ -123,9 +119,6 @@ class Uniform(Normal):
     def output(self, value: Array) -> Array:
         limits = jnp.finfo(value.dtype)
         return jnp.clip(ndtr(value), limits.tiny, 1 - limits.epsneg)
-
-    def recorded(self, output: Array) -> Array:
-        return ndtri(output)
 
 
 def _large_count(dice: Dice, aim: Aim, mean: Array, p: Array) -> tuple[Array, Array]:
@@ -197,8 +190,8 @@ class Poisson(Law):
         count = jnp.where(_counts.is_poisson(mean), count, jnp.nan)
         return Drawn(count, log_ratio, count)
 
-    def log_density(self, record: Array, *args: Array) -> Array:
-        return log_poisson(record, args[0])
+    def log_density(self, output: Array, *args: Array) -> Array:
+        return output * jnp.log(jnp.where(output > 0, args[0], 1)) - args[0]
 
 
 class Binomial(Poisson):
@@ -234,16 +227,18 @@ class Binomial(Poisson):
         count = jnp.where(_counts.is_binomial(n, p), count, jnp.nan)
         return Drawn(count, log_ratio, count)
 
-    def log_density(self, record: Array, *args: Array) -> Array:
+    def log_density(self, output: Array, *args: Array) -> Array:
         n, p = self._trials(*args)
-        hits = record * jnp.log(jnp.where(record > 0, p, 1))
-        return hits + (n - record) * jnp.log1p(-jnp.where(record < n, p, 0))
+        misses = jax.lax.stop_gradient(n) - output
+        hits = output * jnp.log(jnp.where(output > 0, p, 1))
+        return hits + misses * jnp.log1p(-jnp.where(misses > 0, p, 0))
 
 
 class Bernoulli(Binomial):
     def _trials(self, *args: Array) -> tuple[Array, Array]:
         return jnp.ones_like(args[0]), jnp.clip(jnp.nan_to_num(args[0]), 0, 1)
 
+    @functools.partial(jax.jit, static_argnums=0)
     def draw(self, dice: Dice, aim: Aim, *args: Array) -> Drawn:
         p = self._trials(*args)[1]
         lean = jnp.clip(aim.pull_at(0.5), -self.most_lean, self.most_lean)
@@ -306,6 +301,12 @@ class Gamma(Law):
     def restored(self, record: Array, *args: Array) -> Array:
         return args[0] * jnp.exp(record)
 
+    def log_density(self, output: Array, *args: Array) -> Array:
+        """A draw that underflowed stands for all such, whose mean log is known."""
+        (a,), tiny = args, jnp.finfo(output.dtype).tiny
+        lost = jnp.where(output < tiny, 1 / jax.lax.stop_gradient(a), 0)
+        return a * (jnp.log(jnp.maximum(output, tiny)) - lost) - gammaln(a)
+
 
 class LogGamma(Gamma):
     def output(self, value: Array) -> Array:
@@ -313,6 +314,9 @@ class LogGamma(Gamma):
 
     def restored(self, record: Array, *args: Array) -> Array:
         return jnp.log(args[0]) + record
+
+    def log_density(self, output: Array, *args: Array) -> Array:
+        return args[0] * output - gammaln(args[0])
 
 
 LAWS: dict[str, Law] = {

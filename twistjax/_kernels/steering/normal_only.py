@@ -1,4 +1,4 @@
-"""A simulator that is a smooth function of normal draws is a `NoiseDriven` kernel, tilted as one."""
+"""A simulator that is a smooth function of normal draws is tilted as a `NoiseDriven` kernel."""
 
 import dataclasses
 from typing import Any
@@ -16,7 +16,7 @@ from twistjax._numerics.particles import PyTree
 from twistjax._tracing.flow import Flow
 from twistjax._tracing.interpreter import Interpreter
 from twistjax._tracing.program import Node
-from twistjax._tracing.smoothing import ROUNDINGS
+from twistjax._tracing.smoothing import is_rounding
 
 _OPAQUE = ("random_bits", "random_unwrap", "custom_vjp_call", "pure_callback", "io_callback")
 
@@ -44,13 +44,8 @@ def as_noise_driven(simulator: Traced) -> NoiseDriven | None:
     if any(a.dtype != bits.real() for a in jax.tree.leaves(simulator.like)):
         return None
     soft = Flow(program, [False] * len(program.inputs), steered.__contains__).inputs
-
-    def is_rough(node: Node) -> bool:
-        if node.name == "convert_element_type":
-            was, now = (var.aval.dtype for var in (node.inputs[0], node.outputs[0]))
-            return jnp.issubdtype(was, jnp.floating) and jnp.issubdtype(now, jnp.integer)
-        return node.name in ROUNDINGS
-
-    if any(node.name in _OPAQUE or (is_rough(node) and any(soft[node])) for node in program.walk()):
+    if any(
+        node.name in _OPAQUE or (is_rounding(node) and any(soft[node])) for node in program.walk()
+    ):
         return None
     return NoiseDriven(_OfNoise(simulator), simulator.n_slots)

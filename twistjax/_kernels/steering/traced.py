@@ -3,8 +3,9 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from twistjax._tracing.interpreter import Interpreter, n_slots
 from twistjax._tracing.keys import Obstacle, obstacles
 from twistjax._tracing.program import Node, Program, trace
 from twistjax._tracing.smoothing import Smoothing
+
+T = TypeVar("T")
 
 # (the law, the slot, the arguments, memory) -> (what the simulator receives, memory)
 OneDraw = Callable[[Law, Any, list[Array], Any], tuple[Array, Any]]
@@ -47,7 +50,13 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(self.like), outputs)
 
     def run(
-        self, seed: bits.Seed, site: Site, x: PyTree, one: OneDraw, memory: Any, smooth: bool = False
+        self,
+        seed: bits.Seed,
+        site: Site,
+        x: PyTree,
+        one: OneDraw,
+        memory: Any,
+        smooth: bool = False,
     ) -> tuple[PyTree, Any]:
         """Move one particle, with `one` in charge of each steered number."""
 
@@ -56,7 +65,7 @@ class Traced:
             args = [jnp.asarray(a).astype(bits.real()).ravel() for a in args]
 
             def each(memory: Any, inputs: Any) -> tuple[Any, Array]:
-                return one(law, *inputs, memory)[::-1]
+                return one(law, inputs[0], inputs[1], memory)[::-1]
 
             if out.size == 1:
                 memory, value = each(memory, (slot, [a[0] for a in args]))
@@ -68,7 +77,9 @@ class Traced:
             return value if smooth and not is_float else cast(value, out.dtype), memory
 
         steered = self.steered
-        machine = Smoothing(self.program, steered, handler) if smooth else Interpreter(steered, handler)
+        machine = (
+            Smoothing(self.program, steered, handler) if smooth else Interpreter(steered, handler)
+        )
         outputs, memory = machine.run(self.program, self.arguments(seed, site, x), memory)
         return self.state(outputs), memory
 
@@ -79,7 +90,7 @@ def cast(value: Array, dtype: Any) -> Array:
     return (jnp.where(jnp.isnan(value), -1, value) if is_integer else value).astype(dtype)
 
 
-_KNOWN: contextvars.ContextVar[dict[Any, Traced] | None] = contextvars.ContextVar("known")
+_KNOWN: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("known")
 
 
 @contextlib.contextmanager
@@ -93,21 +104,50 @@ def remembering() -> Iterator[None]:
         _KNOWN.reset(token)
 
 
-def traced(f: Callable[..., Any], site: Site) -> Traced:
+def _remembered(work: Callable[..., T]) -> Callable[[Callable[..., Any], Site], T]:
+    """`work(f, params, x, t)` on shapes, done once for each within `remembering`."""
+
     def described(a: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a))
 
-    params = jax.tree.map(described, site.params)
-    inputs = params, site.before, jax.ShapeDtypeStruct((), np.int32)
+    @functools.wraps(work)
+    def look_up(f: Callable[..., Any], site: Site) -> T:
+        inputs = jax.tree.map(described, (site.params, site.before, np.int32(0)))
+        known = _KNOWN.get(None)
+        known = {} if known is None else known
+        name = work, f, jax.tree.structure(inputs), *jax.tree.leaves(inputs)
+        if name not in known:
+            known[name] = work(f, *inputs)
+        return known[name]
 
+    return look_up
+
+
+@_remembered
+def traced(f: Callable[..., Any], *inputs: Any) -> Traced:
     def with_keys(impl: Any) -> Traced:
         key = jax.eval_shape(lambda: jax.random.wrap_key_data(jnp.zeros(2, np.uint32), impl=impl))
         program, like = trace(f, key, *inputs)
         return Traced(program, like, impl, obstacles(program))
 
-    known = _KNOWN.get(None)
-    known = {} if known is None else known
-    name = f, jax.tree.structure(inputs), *jax.tree.leaves(inputs)
-    if name not in known:
-        known[name] = keys.with_fastest(with_keys)
-    return known[name]
+    return keys.with_fastest(with_keys)
+
+
+@_remembered
+def fault(f: Callable[..., Any], params: PyTree, before: PyTree, t: Any) -> str | None:
+    """The error, if the simulator holds something that cannot be traced or smoothed."""
+
+    def at_the_mean(law: Law, slot: Any, args: list[Array], memory: None) -> tuple[Array, None]:
+        return law.output(law.leaning(jnp.zeros(()), *args).mean), None
+
+    try:
+        simulator = traced(f, Site(params, t, before))
+
+        def run(params: PyTree, x: PyTree, t: Array) -> PyTree:
+            seed, site = jnp.zeros(2, np.uint32), Site(params, t, before)
+            return simulator.run(seed, site, x, at_the_mean, None, smooth=True)
+
+        jax.eval_shape(run, params, before, t)
+    except Exception as error:  # the function has run plainly, so the fault is not the user's
+        return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    return None

@@ -1,0 +1,115 @@
+"""Independent tasks, shared among threads, devices and processes."""
+
+import dataclasses
+import os
+import pickle
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from twistjax._inspection.traces import traces_of
+from twistjax._model import Model
+from twistjax._numerics import control
+from twistjax._observations import Series
+
+T = TypeVar("T")
+
+_CAP = "TWISTJAX_THREADS"
+_POOL = "twistjax"
+
+
+def n_threads(model: Model, series: Series) -> int:
+    """The cores that this process may use, or fewer if the environment says so."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    cap = os.environ.get(_CAP) or str(cores)
+    if not cap.isdecimal() or int(cap) < 1:
+        raise ValueError(f"The variable {_CAP} must be a whole number from 1 up, not {cap!r}.")
+    return min(cores, int(cap)) if traces_of(model, series).is_thread_safe else 1
+
+
+def is_on_cpu(model: Model, series: Series, *others: Any) -> bool:
+    """Whether Python is in charge of these inputs, and they can be shared among CPU threads."""
+    if control.is_traced((model, series, others)) or traces_of(model, series).captures_tracers:
+        return False
+    if jax.config.values["jax_disable_jit"]:
+        return False
+    return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+
+
+def single_core(f: Callable[..., T], **options: Any) -> Any:
+    """`jit`, for one thread. XLA would split the loops, and lose time in handing them over."""
+    return jax.jit(
+        f, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}, **options
+    )
+
+
+def on_threads(f: Callable[[Any], T], tasks: Sequence[Any], most: int) -> list[T]:
+    """`f(task)` for each task. XLA runs one program on one core, but frees Python meanwhile."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+
+    def work(task: Any) -> T:
+        # A new thread does not inherit JAX's context managers.
+        with jax.enable_x64(x64), jax.default_device(device), jax.set_mesh(None):
+            return jax.block_until_ready(f(task))
+
+    size = min(most, len(tasks))
+    if size <= 1 or threading.current_thread().name.startswith(_POOL):  # every core is busy already
+        return list(map(work, tasks))
+    with ThreadPoolExecutor(size, _POOL) as pool:
+        return list(pool.map(work, tasks))
+
+
+def stacked(trees: list[T]) -> T:
+    """On the host, where it compiles nothing."""
+    return jax.tree.map(lambda *a: np.stack(a), *jax.device_get(trees))
+
+
+@dataclasses.dataclass(frozen=True)
+class Workers:
+    """Every process makes the same calls, and gets the same results whatever the devices."""
+
+    devices: tuple[Any, ...]
+    n_threads: int
+
+    @staticmethod
+    def of(mesh: Mesh | None, n_threads: int) -> "Workers":
+        if not isinstance(mesh, Mesh | None):
+            raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+        with jax.set_mesh(None):
+            devices = tuple(mesh.devices.flat) if mesh else tuple(jax.numpy.zeros(()).devices())
+        local = Workers(devices, 1).local
+        if not local:
+            raise ValueError("`mesh` has no device of this process. Use every process's devices.")
+        on_cpu = local[0].platform == "cpu"
+        return Workers(devices, n_threads if on_cpu else len(local))
+
+    @property
+    def local(self) -> list[Any]:
+        return [device for device in self.devices if device.process_index == jax.process_index()]
+
+    def map(self, f: Callable[["Workers", Any], T], tasks: Sequence[Any]) -> list[T]:
+        """`f(worker, task)` for each task, where `worker` is one thread on one device."""
+        local = self.local
+        places = {i: self.devices[i % len(self.devices)] for i in range(len(tasks))}
+        mine = [i for i, device in places.items() if device in local]
+        results = on_threads(lambda i: f(Workers((places[i],), 1), tasks[i]), mine, self.n_threads)
+        done = dict(zip(mine, results, strict=True))
+        if len(local) < len(self.devices):
+            done = _from_all_processes(done)
+        return [done[i] for i in places]
+
+
+def _from_all_processes(mine: dict[int, T]) -> dict[int, T]:
+    data = np.frombuffer(pickle.dumps(mine), np.uint8)
+    with jax.set_mesh(None):
+        longest = int(multihost_utils.process_allgather(np.int32(len(data))).max())
+        room = 1 << longest.bit_length()  # each new size compiles
+        rows = multihost_utils.process_allgather(np.pad(data, (0, room - len(data))))
+    return {i: result for row in rows for i, result in pickle.loads(row.tobytes()).items()}

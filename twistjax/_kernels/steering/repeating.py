@@ -1,0 +1,45 @@
+"""Repeating a simulator's move, with the log-density of its draws, for Fisher's identity.
+
+A draw with parameters is held fixed, and its density carries the derivative. A standard normal or
+uniform has none, so its derivative passes through the simulator's own arithmetic.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twistjax._kernels.base import Site
+from twistjax._kernels.steering.laws import LAWS
+from twistjax._kernels.steering.traced import Traced, cast
+from twistjax._numerics import bits, particles
+from twistjax._numerics.particles import PyTree
+from twistjax._tracing.interpreter import Interpreter
+from twistjax._tracing.program import Node
+
+# (the draw, its slot, its arguments, the particle's `given`) -> its values, or None to let it run
+Source = Callable[[Node, Any, list[Any], Any], Array | None]
+
+
+def repeat_one(
+    simulator: Traced, site: Site, source: Source, x: PyTree, seed: bits.Seed, given: Any
+) -> tuple[PyTree, Array]:
+    def handler(node: Node, slot: Any, keys: Array, args: list[Any], total: Array) -> Any:
+        # Bound even if it is then replaced, so that a post-mortem sees its arguments.
+        (own,) = node.bind([keys, *(held := lax.stop_gradient(args))])
+        value = source(node, slot, held, given)
+        value = own if value is None else cast(value, own.dtype)
+        reals = [jnp.asarray(a).astype(bits.real()) for a in (value, *args)]
+        return value, total + jnp.sum(LAWS[node.params["kind"]].log_density(*reals))
+
+    machine, args = Interpreter(simulator.steered, handler), simulator.arguments(seed, site, x)
+    outputs, total = machine.run(simulator.program, args, jnp.zeros(()))
+    return simulator.state(outputs), total
+
+
+def repeated(
+    simulator: Traced, site: Site, x: PyTree, seeds: Array, source: Source, given: Any
+) -> tuple[PyTree, Array]:
+    return particles.over(functools.partial(repeat_one, simulator, site, source), x, seeds, given)
