@@ -35,7 +35,9 @@ def highest(f, x):
 
 def standard_errors(f, x):
     steps = np.diag(1e-3 * np.maximum(abs(x), 0.1))
-    second = [[f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b) for a in steps] for b in steps]
+    second = [
+        [f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b) for a in steps] for b in steps
+    ]
     return np.sqrt(np.diag(np.linalg.inv(-np.array(second) / 4))) * np.diag(steps)
 
 
@@ -56,7 +58,9 @@ def kalman_function(model, ys, names):
     @jax.jit
     def f(x):
         params = jax.tree.map(lambda a: a.astype(float), model.params)
-        params |= {n: a.reshape(params[n].shape) for n, a in zip(names, jnp.split(x, sizes), strict=True)}
+        params |= {
+            n: a.reshape(params[n].shape) for n, a in zip(names, jnp.split(x, sizes), strict=True)
+        }
         return tj.models.kalman_log_likelihood(model.replace(params=params), ys)
 
     def value(x):
@@ -70,23 +74,45 @@ def linear_problems():
     def linear(matrix, scale, sd):
         arrays = map(np.array, (matrix, scale, sd))
         names = "transition_matrix", "transition_scale", "observation_sd"
-        return tj.models.linear_gaussian(initial_mean=np.zeros(2), **dict(zip(names, arrays, strict=True)))
+        return tj.models.linear_gaussian(
+            initial_mean=np.zeros(2), **dict(zip(names, arrays, strict=True))
+        )
 
     variances = dict.fromkeys(["noise_variance", "step_variance"], POSITIVE)
     for start in (146.91, 150990.0), (14691.0, 1509.9):
-        yield "Nile", tj.models.local_level(*start), tj.datasets.nile(), variances, np.geomspace(100, 1e4, 5)
+        yield (
+            "Nile",
+            tj.models.local_level(*start),
+            tj.datasets.nile(),
+            variances,
+            np.geomspace(100, 1e4, 5),
+        )
     truth = linear([[0.8, 0.2], [-0.3, 0.6]], [1.0, 0.7], [0.7, 0.5])
-    bounds = {"observation_sd": POSITIVE, "transition_matrix": (None, None), "transition_scale": POSITIVE}
+    bounds = {
+        "observation_sd": POSITIVE,
+        "transition_matrix": (None, None),
+        "transition_scale": POSITIVE,
+    }
     start = linear([[0.08, 2.0], [-0.03, 6.0]], [10.0, 0.07], [0.07, 5.0])
-    yield "linear", start, tj.models.simulate(jax.random.key(1), truth, 200)[1], bounds, [0.3, 0.7, 1.2]
+    yield (
+        "linear",
+        start,
+        tj.models.simulate(jax.random.key(1), truth, 200)[1],
+        bounds,
+        [0.3, 0.7, 1.2],
+    )
 
 
 def accuracy(quick):
     """From starts that are off by a factor of 10. The last free number is profiled."""
     table = Table("fitting, against the Kalman filter")
-    for name, model, ys, bounds, values in itertools.islice(linear_problems(), 1 if quick else None):
+    for name, model, ys, bounds, values in itertools.islice(
+        linear_problems(), 1 if quick else None
+    ):
         names = list(bounds)
-        fit, seconds = timed(functools.partial(tj.maximize, free=names, bounds=bounds), KEY, model, ys)
+        fit, seconds = timed(
+            functools.partial(tj.maximize, free=names, bounds=bounds), KEY, model, ys
+        )
         interval = np.array(tj.profile(KEY, model, ys, fit.names[-1], values, starts=fit).interval)
         f, x = kalman_function(model, ys, names), flat(fit.params, names)
         top, place = highest(f, x)
@@ -119,7 +145,9 @@ def wti(quick):
     start = tj.models.log_volatility(0.0, 0.5, 1.0)
     fit, seconds = timed(functools.partial(tj.maximize, bounds=bounds), KEY, start, returns)
     x, errors = flat(fit.params, bounds), flat(fit.params_se, bounds)
-    best = optimize.minimize(lambda u: -grid_volatility(returns, *(x + u * errors)), 0 * x, tol=0.01)
+    best = optimize.minimize(
+        lambda u: -grid_volatility(returns, *(x + u * errors)), 0 * x, tol=0.01
+    )
     shortfall = -best.fun - grid_volatility(returns, *x)
     row = {"converged": bool(fit.converged), "below the grid's maximum": shortfall}
     Table("fitting WTI").add({**row, "seconds": seconds})
@@ -131,7 +159,9 @@ def coverage(n_data_sets):
     start, covered, converged = tj.models.sir(1.0, 0.1, 0.3), [], 0
     for i in range(n_data_sets):
         ys = tj.models.simulate(jax.random.key(1000 + i), truth, 60)[1]
-        fit = tj.maximize(jax.random.key(i), start, ys, free=list(bounds), bounds=bounds, progress=False)
+        fit = tj.maximize(
+            jax.random.key(i), start, ys, free=list(bounds), bounds=bounds, progress=False
+        )
         errors = abs(flat(fit.params, bounds) - flat(truth.params, bounds))
         covered.append(errors <= 1.96 * flat(fit.params_se, bounds))
         converged += int(fit.converged)
@@ -149,7 +179,13 @@ class Course(NamedTuple):
 
 
 _BETAS = {f"log_beta{k}": (-4, 4) if k in (1, 3) else (0, 8) for k in range(1, 7)}
-_RATES = {"gamma": (10, 40), "m": (0.03, 0.6), "epsilon": (0.2, 30), "sigma": (1, 5), "tau": (0.1, 0.5)}
+_RATES = {
+    "gamma": (10, 40),
+    "m": (0.03, 0.6),
+    "epsilon": (0.2, 30),
+    "sigma": (1, 5),
+    "tau": (0.1, 0.5),
+}
 _MEASLES = {
     "R0": ((10, 60), 0.005),
     "sigma": ((25, 100), 0.005),
@@ -162,19 +198,23 @@ _MEASLES = {
 }
 COURSES = {
     "dhaka": Course(_RATES | _BETAS, dict.fromkeys(_RATES | _BETAS, 0.02), 0.8),
-    "london": Course(*({k: v[i] for k, v in _MEASLES.items()} for i in (0, 1)), 0.5, ("rho", "amplitude")),
+    "london": Course(
+        *({k: v[i] for k, v in _MEASLES.items()} for i in (0, 1)), 0.5, ("rho", "amplitude")
+    ),
 }
 
 
-def _pomp(name, model, length):
-    """pypomp's own version of the model, cut to `length`; its parameters; and its names for ours."""
+def pomp_of(name, model, length):
+    """pypomp's own version of the model, cut to `length`; its parameters; its names for ours."""
     import pypomp
     from pypomp.models.measles import model_001
 
     if name == "dhaka":
         module = importlib.import_module("pypomp.models.dacca")
         whole, theta = module.dhaka(dt=None, nstep=20), dict(module.theta)
-        parts = {k: getattr(module, f"_{k}") for k in ("rinit", "rproc", "dmeas", "to_est", "from_est")}
+        parts = {
+            k: getattr(module, f"_{k}") for k in ("rinit", "rproc", "dmeas", "to_est", "from_est")
+        }
         names, clock = {k: k.replace("log_beta", "bs") for k in COURSES[name].box}, {"nstep": 20}
     else:
         module, theta = model_001, {k: float(model.params[k]) for k in model_001.param_names}
@@ -196,10 +236,10 @@ def _pomp(name, model, length):
 
 
 def run_pypomp(name, model, length, starts, n_particles, n_iterations):
-    """Its leader by its own likelihood, as (seconds, params) along the way; and every start's end."""
+    """Its leader by its own likelihood, as (seconds, params) on the way; and each start's end."""
     import pypomp
 
-    course, (pomp, theta, names) = COURSES[name], _pomp(name, model, length)
+    course, (pomp, theta, names) = COURSES[name], pomp_of(name, model, length)
     order = list(pomp.canonical_param_names)
     steps = dict.fromkeys(order, 0.0) | {names[k]: step for k, step in course.steps.items()}
     walk = pypomp.RWSigma(steps, init_names=[k for k in order if k.endswith("_0")])
@@ -235,7 +275,9 @@ def run_ours(name, model, ys, starts, **options):
 
     with mock.patch.object(Fitter, "note", timed_note):
         began = time.perf_counter()
-        fit = tj.maximize(KEY, model, ys, free=list(starts), bounds=bounds, starts=starts, **options)
+        fit = tj.maximize(
+            KEY, model, ys, free=list(starts), bounds=bounds, starts=starts, **options
+        )
         seconds = time.perf_counter() - began
 
     def leader(by):
@@ -260,7 +302,9 @@ def race(name, quick):
     def judge(params, n_runs, seed=1):
         moved = model.replace(params=model.params | params)
         runs = in_parallel(
-            lambda key: tj.particle_filter(key, moved, ys, n_particles=8 * n_particles).log_likelihood,
+            lambda key: (
+                tj.particle_filter(key, moved, ys, n_particles=8 * n_particles).log_likelihood
+            ),
             jax.random.split(jax.random.key(seed), n_runs),
         )
         return logsumexp(np.array(runs, float)) - np.log(n_runs), np.std(runs) / np.sqrt(n_runs - 1)
@@ -279,7 +323,9 @@ def race(name, quick):
     ours = [(at, judge(leader(at), 2)[0]) for at in np.geomspace(first, seconds, 5)[:-1]]
     curves = {
         "pypomp's mif": [*((at, judge(p, 2)[0]) for at, p in theirs), (their_seconds, best[0])],
-        "maximize": sorted([*ours, (min(their_seconds / 3, seconds), third[0]), (seconds, last[0])]),
+        "maximize": sorted(
+            [*ours, (min(their_seconds / 3, seconds), third[0]), (seconds, last[0])]
+        ),
     }
     ax = pyplot.subplots(figsize=(7, 3.5), layout="constrained")[1]
     for label, curve in curves.items():

@@ -1,36 +1,55 @@
 """Error per second at the default settings, over that of the bootstrap filter."""
 
 import functools
+import time
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 
 import twistjax as tj
-from benchmarks import measure, problems
+from benchmarks import literature, measure, mechanistic, modes, problems, published
+from benchmarks.problems import Problem
 
-N_TWISTS = 10  # runs take turns with these, so that no lucky twist decides the result
-
-
-def _sets(make, bare=False):
-    return [lambda i=i: make(i).bare() if bare else make(i) for i in range(3)]
+SIZES = 1024, 8192
+LEAST_RUNS, MOST_RUNS = 8, 1000
 
 
+def _one(make):
+    """A problem with real data, of which there is one set."""
+    return lambda data_set: Problem(*(*make(), None)[:3])
+
+
+_DECLARED = {
+    "thalamic": _one(problems.thalamic),
+    "WTI": _one(problems.wti),
+    "WTI square-root": _one(problems.wti_square_root),
+    "Ricker": problems.ricker,
+    "Lotka-Volterra": functools.partial(problems.unsolved, tj.models.lotka_volterra(), 50),
+    "Lorenz-63": functools.partial(problems.unsolved, tj.models.lorenz63(), 100),
+    "linear": problems.linear,
+    "Kitagawa": problems.kitagawa,
+}
 PROBLEMS = {
-    "thalamic 0.11": [problems.thalamic],
-    "thalamic 0.01": [lambda: problems.thalamic(0.01)],
-    "WTI": [problems.wti],
-    "Ricker": _sets(problems.ricker),
-    "Lotka-Volterra": _sets(problems.lotka_volterra),
-    "Lorenz-63": _sets(problems.lorenz),
-    "volatility": _sets(problems.volatility),
-    "Kitagawa": _sets(problems.kitagawa),
-    "bare thalamic 0.01": [lambda: problems.thalamic(0.01).bare()],
-    "bare thalamic 0.11": [lambda: problems.thalamic().bare()],
-    "bare WTI": [lambda: problems.wti().bare()],
-    "bare Ricker": _sets(problems.ricker, bare=True),
-    "bare Kitagawa": _sets(problems.kitagawa, bare=True),
-    "bare SIR": _sets(problems.sir),
-    "bare linear": _sets(problems.linear, bare=True),
+    **_DECLARED,
+    **{f"plain {name}": lambda i, make=make: make(i).bare() for name, make in _DECLARED.items()},
+    "SIR": functools.partial(problems.unsolved, tj.models.sir(), 60),
+    "large SIR": functools.partial(
+        problems.unsolved, tj.models.sir(susceptible=99_000, infected=1_000), 60
+    ),
+    "Dhaka": _one(published.dhaka),
+    "London": _one(published.london),
+    "ready-made Dhaka": _one(mechanistic.dhaka),
+    "ready-made London": _one(mechanistic.london),
+    "blowflies": lambda i: Problem(*published.blowflies(i), None),
+    "ages": literature.ages,
+    "gene": literature.gene,
+    "beetles": literature.beetles,
+    "late sign": modes.late_sign,
+    "periodic": modes.periodic,
+    "regimes": modes.regimes,
+    "bearings": modes.bearings,
+    "double well": modes.double_well,
 }
 
 
@@ -39,42 +58,62 @@ def run_once(key, model, observations, twist, n):
     return tj.particle_filter(key, model, observations, n_particles=n, twist=twist).log_likelihood
 
 
-def gains(problem, n_runs):
-    model, ys, truth = problem
+def runners(problem):
+    model, ys = problem.model, jax.numpy.asarray(problem.observations)
+    plain = {
+        n: functools.partial(run_once, model=model, observations=ys, twist=None, n=n) for n in SIZES
+    }
+    return {**plain, "estimate": lambda key: tj.estimate(key, model, ys)}
 
-    def runner(twists, n):
-        def run(key):
-            turn = np.asarray(jax.random.key_data(key))[0] % len(twists)
-            return run_once(key, model, ys, twists[turn], n)
 
-        return run
+def repeated(run, seconds):
+    """Its results on fresh keys for about this long, and its median time."""
+    results, times = [], []
+    while len(results) < LEAST_RUNS or (sum(times) < seconds and len(results) < MOST_RUNS):
+        result, took = measure.timed(run, jax.random.key(len(results)))
+        results.append(result)
+        times.append(took)
+    return results, float(np.median(times))
 
-    def estimate(key):
-        return tj.estimate(key, model, ys)
 
-    plain = {n: measure.repeat(runner([None], n), truth, n_runs) for n in (1024, 8192)}
-    times = measure.race({n: runner([None], n) for n in plain}, 3)
-    n = min(plain, key=lambda n: plain[n].mse * times[n])
-    whole = measure.repeat(estimate, truth, n_runs, seed=1)
-    twisted = runner([fit.twist for fit in whole.results[:N_TWISTS]], n)
-    learnt = measure.repeat(twisted, truth, n_runs)
-    times = measure.race({"plain": runner([None], n), "learnt": twisted, "whole": estimate}, 3)
-    cost = plain[n].mse * times["plain"]
+def shared(run, seconds):
+    """Likewise with a run on every core: its results, and its time like that and alone."""
+    times = [measure.timed(run, jax.random.key(0))[1]]
+    while len(times) < 9 and sum(times) < 1:
+        times.append(measure.timed(run, jax.random.key(0))[1])
+    alone = np.median(times)
+    n = 2 * int(np.clip(seconds / alone, LEAST_RUNS, MOST_RUNS / 2))
+    keys, start = list(jax.random.split(jax.random.key(MOST_RUNS), n)), time.perf_counter()
+    return measure.in_parallel(run, keys), (time.perf_counter() - start) / n, alone
 
-    errors = np.array([fit.standard_error for fit in whole.results])
-    reliable = np.array([fit.reliable for fit in whole.results])
-    covered = (abs(whole.errors) <= 2 * errors)[reliable]
+
+def gains(problem, runs, seconds):
+    runs = dict(runs)
+    fits, took = repeated(runs["estimate"], seconds)
+    values = np.array([fit.log_likelihood for fit in fits], float)
+    truth = problem.truth or logsumexp(values) - np.log(len(values))
+    mse = np.sum((values - truth) ** 2) / (len(values) - (problem.truth is None))
+
+    plain = {n: shared(runs[n], seconds / 3) for n in SIZES}
+    errors = {n: np.array(found, float) - truth for n, (found, *_) in plain.items()}
+    busy, alone = np.min([np.mean(errors[n] ** 2) * np.array(plain[n][1:]) for n in SIZES], 0)
+    ratios = np.exp(errors[SIZES[-1]])
+
+    claimed, reliable = (
+        np.array([getattr(f, k) for f in fits]) for k in ("standard_error", "reliable")
+    )
+    misses = abs(values - truth)[reliable], claimed[reliable]
     return {
-        "N": n,
-        "bootstrap RMSE": plain[n].rmse,
-        "twisted RMSE": learnt.rmse,
-        "gain, learnt": cost / (learnt.mse * times["learnt"]),
-        "estimate RMSE": whole.rmse,
-        "estimate s": times["whole"],
-        "gain, estimate": cost / (whole.mse * times["whole"]),
+        "calls": len(fits),
+        "reference": f"{truth:.3f}" + " (own mean)" * (problem.truth is None),
+        "bootstrap / reference": f"{ratios.mean():.2f} ± {ratios.std() / len(ratios) ** 0.5:.2f}",
+        "RMSE": mse**0.5,
+        "seconds": took,
+        "gain": alone / (mse * took),
+        "gain, equal cores": busy / (mse * took),
         "reliable": reliable.mean(),
-        "covered": covered.mean() if reliable.any() else np.nan,
-        "SE / RMSE": float(np.median(errors)) / whole.rmse,
+        "covered": np.mean(misses[0] <= 2 * misses[1]) if reliable.any() else np.nan,
+        "misled": int(np.sum(misses[0] > 6 * misses[1] + 0.05)),
     }
 
 
@@ -82,16 +121,22 @@ def main():
     args = measure.arguments(
         __doc__,
         only={"nargs": "+", "choices": PROBLEMS},
-        data={"nargs": "+", "type": int, "default": [0, 1, 2]},
+        data={"type": int, "default": 0, "help": "which simulated data set"},
+        seconds={"type": float, "default": 15, "help": "spent on each problem's estimates"},
     )
+    names = args.only or (["Ricker"] if args.quick else list(PROBLEMS))
+
+    def compiled(name):
+        runs = runners(problem := PROBLEMS[name](args.data))
+        for run in runs.values():
+            run(jax.random.key(0))
+        return problem, list(runs.items())
+
     table = measure.Table("gains")
-    for name in args.only or (["Ricker"] if args.quick else PROBLEMS):
-        for i, make in enumerate(PROBLEMS[name][: 1 if args.quick else None]):
-            if i not in args.data:
-                continue
-            problem = make()
-            n_runs = 30 if len(problem.observations) > 1000 or args.quick else 200
-            table.add({"problem": name, "data": i, **gains(problem, n_runs)})
+    for i in range(0, len(names), 4):  # compiling is shared among the cores, but never timed
+        group = names[i : i + 4]
+        for name, ready in zip(group, measure.in_parallel(compiled, group), strict=True):
+            table.add({"problem": name, **gains(*ready, 0 if args.quick else args.seconds)})
 
 
 if __name__ == "__main__":

@@ -1,7 +1,4 @@
-"""What twisting buys for `pmmh` and `sweep`, and what a second mode buys on Kitagawa's model.
-
-For the speed-up on two CPU devices, run it with JAX_NUM_CPU_DEVICES=2.
-"""
+"""What twisting buys for `pmmh`, and what a second mode buys `Rejection` on Kitagawa's model."""
 
 import arviz
 import jax
@@ -42,27 +39,6 @@ def posterior_speeds(quick):
         )
 
 
-def sweep_speeds(n_points):
-    model, ys, _ = problems.nile()
-    values = np.geomspace(100, 10000, n_points)
-    models = [model.replace(params={**model.params, "step_variance": v}) for v in values]
-    mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-
-    def swept(mesh):
-        points = {"step_variance": values}
-        return lambda key: tj.sweep(key, model, ys, points, mesh=mesh, progress=False)
-
-    def loop(key):
-        return [tj.estimate(key, m, ys).log_likelihood for m in models]
-
-    times = measure.race({"loop": loop, "one": swept(None), "all": swept(mesh)}, 1)
-    measure.Table("sweep").add(
-        {"points": n_points, "loop ms": 1e3 * times["loop"] / n_points}
-        | {"sweep / loop": times["one"] / times["loop"], "devices": mesh.size}
-        | {"speed-up on them": times["one"] / times["all"]}
-    )
-
-
 def family_errors(data_sets, n_runs):
     table = measure.Table("families")
     methods = {
@@ -84,12 +60,10 @@ def family_errors(data_sets, n_runs):
 
 
 def main():
-    parts = "pmmh", "sweep", "families"
+    parts = "pmmh", "families"
     args = measure.arguments(__doc__, only={"nargs": "+", "choices": parts, "default": parts})
     if "pmmh" in args.only:
         posterior_speeds(args.quick)
-    if "sweep" in args.only:
-        sweep_speeds(10 if args.quick else 1000)
     if "families" in args.only:
         family_errors(*(([0], 2) if args.quick else (range(3), 40)))
 

@@ -1,4 +1,4 @@
-"""The reference problems, each with its true log-likelihood."""
+"""The reference problems, with their true log-likelihoods where those are known."""
 
 import functools
 import importlib.metadata
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp
 
 import twistjax as tj
 from benchmarks import exact
@@ -16,23 +15,29 @@ from benchmarks import exact
 class Problem(NamedTuple):
     model: tj.Model
     observations: Any
-    truth: float
+    truth: float | None
 
     def bare(self):
-        """The same problem, with a transition that can only be simulated."""
-        return self._replace(model=self.model.replace(transition=_bare(self.model.transition)))
+        """The same problem, written as plain simulators."""
+        kernels = {name: _bare(getattr(self.model, name)) for name in ("initial", "transition")}
+        return self._replace(model=self.model.replace(**kernels))
 
 
 @functools.cache
 def _bare(kernel):
-    if not isinstance(kernel, tj.Gaussian):
-        return tj.Simulator(kernel)
-
-    def simulate(key, params, x, t):
+    def normal(key, params, x, t):
         mean, sd = kernel.f(params, x, t)
-        return mean + sd * jax.random.normal(key, mean.shape)
+        return mean + sd * jax.random.normal(key, jnp.shape(mean))
 
-    return simulate
+    def of_noise(key, params, x, t):
+        return kernel.f(params, x, jax.random.normal(key, kernel.noise_shape), t)
+
+    def poisson_gamma(key, params, x, t):
+        (shape, poisson_rate, rate), (count, size) = kernel.f(params, x, t), jax.random.split(key)
+        return tj.random.gamma(size, shape + tj.random.poisson(count, poisson_rate)) / rate
+
+    forms = {tj.Gaussian: normal, tj.NoiseDriven: of_noise, tj.PoissonGamma: poisson_gamma}
+    return forms.get(type(kernel), kernel)
 
 
 def _simulated(model, length, data_set):
@@ -96,29 +101,10 @@ def volatility(data_set=0, length=2000):
     return Problem(tj.models.square_root_volatility(*params), returns, truth)
 
 
-def _by_long_runs(model, length, data_set):
-    """Long twisted runs, checked against a very large bootstrap filter."""
-    ys = _simulated(model, length, data_set)
-    long, plain = (
-        tj.estimate(jax.random.key(7), model, ys, n_particles=n, n_replicates=16, method=method)
-        for n, method in ((2**14, None), (2**15, tj.Bootstrap()))
-    )
-    # The log of a mean is close to normal only if the runs agree, so use their own scatter.
-    allowed = 4 * np.hypot(np.std(plain.replicates) / 4, long.standard_error)
-    assert abs(plain.log_likelihood - long.log_likelihood) < allowed, (long, plain)
-    return Problem(model, ys, logsumexp(np.asarray(long.replicates, float)) - np.log(16))
+def unsolved(model, length, data_set=0):
+    """Simulated data, for a model that has no exact answer."""
+    return Problem(model, _simulated(model, length, data_set), None)
 
 
-@functools.cache
-def lotka_volterra(data_set=0):
-    return _by_long_runs(tj.models.lotka_volterra(), 50, data_set)
-
-
-@functools.cache
-def lorenz(data_set=0):
-    return _by_long_runs(tj.models.lorenz63(), 100, data_set)
-
-
-@functools.cache
-def sir(data_set=0):
-    return _by_long_runs(tj.models.sir(), 60, data_set)
+def sir():
+    return unsolved(tj.models.sir(), 60)
