@@ -3,6 +3,9 @@ theme: readthedocs
 nav:
   - index.md
   - models.md
+  - steering.md
+  - mechanistic.md
+  - input.md
   - methods.md
   - diagnostics.md
   - inference.md
