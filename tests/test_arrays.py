@@ -65,6 +65,34 @@ def test_a_mask_in_params(value):
     np.testing.assert_array_equal(tj.grid(a=value)["a"], [1, np.nan])
 
 
+@pytest.mark.parametrize(
+    "gappy", [np.ma.masked_equal([1, -99], -99), pd.Series([1, None], dtype="Int64")]
+)
+def test_a_mask_in_an_argument(gappy):
+    assert np.isnan(tj.interpolate(0.5, [0, 1], gappy))
+    assert np.isnan(tj.logpmf.poisson(gappy, 3.0)).tolist() == [False, True]
+    assert np.isnan(tj.random.poisson(KEY, gappy)).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("n", [8_000_000_000, np.array(8_000_000_000)])
+def test_a_large_integer_as_an_argument(n):
+    assert tj.random.binomial(KEY, n, 1.0) == tj.random.multinomial(KEY, n, [0, 1])[1] == 8e9
+    np.testing.assert_allclose(tj.logpmf.poisson(n, 8e9), -np.log(2 * np.pi * 8e9) / 2, atol=1e-3)
+
+
+def test_a_table_of_parameters():
+    points = {"step_variance": [100.0, 5000.0]}
+
+    def swept(points):
+        return tj.sweep(KEY, tj.models.local_level(), NILE[:5], points, method=tj.Bootstrap())
+
+    assert (
+        swept(pd.DataFrame(points)).log_likelihood.tolist() == swept(points).log_likelihood.tolist()
+    )
+    with pytest.raises(TypeError, match="must be a dict or a table, not list"):
+        swept([points])
+
+
 DAYS = pd.date_range("2021-01-04", periods=100)
 WORKING = pd.bdate_range("2021-01-04", periods=100)
 FAULTY = {

@@ -40,14 +40,20 @@ def run(model):
         ({"chance": 1.5}, r"time 1: `transition` gave NaN in x\['seen'\], .*culprit.py.*`p` = 1.5"),
         ({"cull": 60.0}, r"x\['n'\], x\['seen'\], from x = \{n: 50.*`n` = -1\d"),
         ({"rate": -2.0}, "`euler_multinomial` got `rates` = -2"),
-        ({"until": 0.2}, "`interpolate` was asked for time 0.5"),
-        ({"background": -1.0}, "time 0: `log_potential` gave nan for x = .*`mean` = -1"),
+        ({"until": 0.2}, "culprit.py.*`interpolate` was asked for time 0.5"),
+        ({"background": -1.0}, "time 0: `log_potential` gave nan for .*culprit.py.*`mean` = -1"),
         ({"n": np.nan}, r"`initial` gave NaN in x\['n'\]\."),
     ],
 )
 def test_an_invalid_run_names_its_culprit(changes, message):
     with pytest.raises(tj.FilterError, match=message):
         run(herd(**changes)).check()
+
+
+def test_a_negative_interval_is_named():
+    move = tj.substeps(_day, n_steps=2, interval=lambda p, t: 1.5 - t)
+    with pytest.raises(tj.FilterError, match=r"time 2.*`interval` gave -0\.5"):
+        run(herd().replace(transition=move)).check()
 
 
 def test_a_forecast_and_a_continuation_name_theirs():

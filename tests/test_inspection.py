@@ -378,3 +378,20 @@ def test_the_host_computes_what_jax_does():
     found = examination.run(trace(f, times[0])[0], [Value(times)])
     for value, expected in zip(found, jax.jit(jax.vmap(f))(times), strict=True):
         np.testing.assert_allclose(value.data, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "observe, message",
+    [
+        (lambda key, p, x, t: x + np.random.normal(), "`observe` uses NumPy's"),
+        (lambda key, p, x, t: x + np.arange(9.0)[t], "`observe` needs a plain value"),
+        (lambda key, p, x, t: x + jnp.arange(4.0)[t], "At t = 4, `observe` reads past the end"),
+    ],
+)
+def test_what_draws_observations_is_checked_too(observe, message):
+    model = tj.models.local_level()
+    state = tj.particle_filter(KEY, model, np.ones(3), n_particles=4).state
+    with pytest.raises((TypeError, ValueError), match=message):
+        tj.forecast(KEY, model, state, 2, n_paths=4, observe=observe)
+    with pytest.raises((TypeError, ValueError), match=message):
+        tj.models.simulate(KEY, model, 5, observe)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from twistjax import _checks
+from twistjax._numerics.bits import real
 
 X64 = 'call jax.config.update("jax_enable_x64", True) first'
 
@@ -109,6 +110,13 @@ def unmasked(name: str, array: Any, unread: Any = np.False_) -> Array:
     else:
         filled = (array if array.dtype.kind == "f" else array.astype(float)).filled(np.nan)
     return concrete(narrowed(name, np.asarray(filled)))
+
+
+def as_real(value: Any) -> Array:
+    """An argument as floats, with NaN where it is masked. No integer passes through int32."""
+    if isinstance(value, np.ma.MaskedArray) or hasattr(value, "isna"):
+        value = as_masked("An argument", value).astype(float).filled(np.nan)
+    return jnp.asarray(value, real())
 
 
 def concrete(array: np.ndarray) -> Array:

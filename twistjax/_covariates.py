@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from twistjax import _notes
+from twistjax._arrays import as_real
 from twistjax._numerics.bits import real
 from twistjax._numerics.particles import PyTree
 
@@ -31,7 +32,7 @@ def interpolate(s: ArrayLike, times: ArrayLike, values: PyTree) -> PyTree:
         1010.0
     """
     with jax.ensure_compile_time_eval():  # so that a table in a closure is checked at once
-        at, knots = jnp.asarray(s, real()), jnp.asarray(times, real())
+        at, knots = as_real(s), as_real(times)
         if knots.ndim != 1 or len(knots) < 2:
             raise ValueError(f"`times` must list two times or more, but has shape {knots.shape}.")
         increasing = jnp.all(knots[1:] > knots[:-1])
@@ -55,7 +56,7 @@ def interpolate(s: ArrayLike, times: ArrayLike, values: PyTree) -> PyTree:
     share = jnp.clip((at - knots[i - 1]) / (knots[i] - knots[i - 1]), 0, 1)
 
     def read(column: Any) -> Array:
-        column = jnp.asarray(column, real())
+        column = as_real(column)
         if column.shape[:1] != knots.shape:
             raise ValueError(
                 f"`values` must have a row for each of the {len(knots)} `times`, but has shape "

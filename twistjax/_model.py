@@ -146,7 +146,7 @@ def log_potentials(model: Model, x: PyTree, y: PyTree, t: Array) -> Array:
 
 
 @contextlib.contextmanager
-def _explained(name: str) -> Iterator[None]:
+def explained(name: str) -> Iterator[None]:
     """Say what to do where Python or NumPy is handed a traced value."""
     try:
         yield
@@ -188,14 +188,14 @@ def _trial(model: Model, series: Series | None) -> PyTree:
             return False
         return True
 
-    with _explained("initial"):
+    with explained("initial"):
         first = draw(model.initial, None)
     if particles.size(particles.one_like(first)) == 0:
         raise ValueError("`initial` returned no state. It must return at least one number.")
     first = particles.zeros(particles.one_like(first), 2)
     was = particles.describe(particles.one_like(first))
     try:
-        with _explained("transition"):
+        with explained("transition"):
             second = draw(model.transition, first)
     except (TypeError, ValueError) as error:
         if not _n_integers(first) or not moves_floats(first):
@@ -212,7 +212,7 @@ def _trial(model: Model, series: Series | None) -> PyTree:
             f"gives {was} and `transition` turns it into {now}. {mend}"
         )
     if series is not None:
-        with _explained("log_potential"):
+        with explained("log_potential"):
             log_potentials(model, first, control.row(series.values, 0), jnp.zeros((), np.int32))
     return first
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from twistjax._arrays import as_real
 from twistjax._notes import is_count, note
-from twistjax._numerics.bits import real
 from twistjax._numerics.special import log_binomial, log_normal_tail, log_poisson
 
 __all__ = ["beta_binomial", "binomial", "negative_binomial", "poisson", "rounded_normal"]
@@ -21,7 +21,7 @@ _NO_SPREAD = 1e-6  # below this sd, a rounded normal's derivatives would overflo
 
 
 def _floats(*values: ArrayLike) -> list[Array]:
-    arrays = [jnp.asarray(value).astype(real()) for value in values]
+    arrays = [as_real(value) for value in values]
     rank = max(a.ndim for a in arrays)  # not broadcast: what particles share is computed once
     return [jnp.expand_dims(a, range(rank - a.ndim)) for a in arrays]
 

@@ -66,6 +66,8 @@ def grid(**axes: ArrayLike) -> dict[str, Array]:
 
 def _stacked(base: PyTree, given: PyTree, name: str = "params") -> PyTree:
     """`given` as arrays, after checking that its rows can stand in for parts of `base`."""
+    if isinstance(base, dict) and hasattr(given, "columns"):
+        given = dict(given.items())
     if isinstance(base, dict) and isinstance(given, dict):
         if unknown := [key for key in given if key not in base]:
             raise ValueError(f"`{name}` names {unknown}, but the model's has only {list(base)}.")
@@ -80,6 +82,8 @@ def _stacked(base: PyTree, given: PyTree, name: str = "params") -> PyTree:
             )
         return rows.astype(one.dtype) if jnp.issubdtype(one.dtype, jnp.floating) else rows
 
+    if isinstance(base, dict):
+        raise TypeError(f"`{name}` must be a dict or a table, not {type(given).__name__}.")
     return jax.tree.map(leaf, base, given)
 
 

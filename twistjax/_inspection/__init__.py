@@ -38,10 +38,10 @@ def check_against(model: Model, series: Series, start: Any = 0) -> None:
     _check(traces, inputs, lambda: _known_absent(series))
 
 
-def check_moves(model: Model, start: Any, length: int) -> None:
-    """Check the kernels alone, for the `length` times from `start` on. Time 0 is `initial`'s."""
+def check_moves(model: Model, start: Any, length: int, observe: Any = None) -> None:
+    """Check the kernels and `observe`, for `length` times from `start`. Time 0 is `initial`'s."""
     inputs = Inputs(model, None, start, length)
-    _check(traces_of(model, None), inputs, lambda: np.zeros(length, bool))
+    _check(traces_of(model, None, observe), inputs, lambda: np.zeros(length, bool))
 
 
 def _check(traces: Traces, inputs: Inputs, is_absent: Callable[[], np.ndarray]) -> None:

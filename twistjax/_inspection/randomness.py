@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from twistjax import _checks
-from twistjax._model import Model
 from twistjax._tracing.constants import same_constants
 from twistjax._tracing.program import Program
 
@@ -52,11 +51,10 @@ def _generators(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
 
 
 class HostDraws:
-    """Watches the generators that a model can reach, from before its functions are first traced."""
+    """Watches the generators that some functions can reach, from before they are first traced."""
 
-    def __init__(self, model: Model):
+    def __init__(self, *functions: Any):
         seen: set[int] = set()
-        functions = model.initial, model.transition, model.log_potential
         self._generators = [each for f in functions for each in _generators(f, _DEPTH, seen)]
         self._before = self._states()
 

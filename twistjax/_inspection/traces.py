@@ -17,7 +17,7 @@ from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.noise_driven import NoiseDriven
 from twistjax._kernels.poisson_gamma import PoissonGamma
 from twistjax._kernels.simulator import Simulator
-from twistjax._model import Model, state_like
+from twistjax._model import Model, explained, state_like
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
@@ -69,9 +69,8 @@ class Inputs:
         if self.start is None:
             return np.zeros(0, np.int32) if function == "initial" else None
         times = np.arange(self.start, self.start + self.length, dtype=np.int32)
-        return (
-            times if function == "log_potential" else times[(times > 0) ^ (function == "initial")]
-        )
+        is_kernel = function in ("initial", "transition")
+        return times[(times > 0) ^ (function == "initial")] if is_kernel else times
 
     def fetch(self, source: Any) -> np.ndarray | None:
         if source == TIME:
@@ -179,8 +178,12 @@ def _mean(shape: Any, poisson_rate: Any, rate: Any) -> Any:
     return (shape + poisson_rate) / rate
 
 
+def _of_observe(observe: Any, like: PyTree) -> tuple[Callable[..., Any], PyTree, Any]:
+    return lambda p, t, x, key: observe(key, p, x, t), like, jax.eval_shape(jax.random.key, 0)
+
+
 def _programs(
-    model: Model, series: Series | None, like: PyTree, watch: HostDraws
+    model: Model, series: Series | None, observe: Any, like: PyTree, watch: HostDraws
 ) -> dict[str, Program]:
     def program(name: str, f: Callable[..., Any], *args: Any) -> Program:
         t = jax.ShapeDtypeStruct((), np.int32)
@@ -195,26 +198,33 @@ def _programs(
         programs["log_potential"] = program(
             "log_potential", lambda p, t, y, x: model.log_potential(p, x, y, t), y, like
         )
+    if observe is not None:
+        programs["observe"] = program("observe", *_of_observe(observe, like))
     return programs
 
 
-def _traced(model: Model, series: Series | None) -> Traces:
-    watch = HostDraws(model)
+def _traced(model: Model, series: Series | None, observe: Any) -> Traces:
+    watch = HostDraws(model.initial, model.transition, model.log_potential, observe)
     like, programs = state_like(model, series), {}
+    if observe is not None:
+        f, *inputs = _of_observe(observe, like)
+        with explained("observe"):
+            jax.eval_shape(f, model.params, np.int32(0), *inputs)
     with _optional():
-        programs = _programs(model, series, like, watch)
+        programs = _programs(model, series, observe, like, watch)
     return Traces(like, programs, watch.drew)
 
 
 _traces: dict[Any, Traces] = {}
 
 
-def traces_of(model: Model, series: Series | None) -> Traces:
+def traces_of(model: Model, series: Series | None, observe: Any = None) -> Traces:
     leaves, structure = jax.tree.flatten((model, series and series.values))
-    key = structure, bits.real(), *((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    shapes = ((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    key = structure, observe, bits.real(), *shapes
     traces = _traces.get(key)
     if traces is None:
-        traces = _traced(model, series)
+        traces = _traced(model, series, observe)
         if not traces.captures_tracers:
             _traces[key] = traces
             for old in list(_traces)[:-_KEPT]:

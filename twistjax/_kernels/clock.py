@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twistjax import _checks
+from twistjax import _checks, _notes
 from twistjax._numerics.bits import real
 
 OfTime = Callable[[Any, Any], Any]
@@ -41,6 +41,7 @@ class Clock:
         length: Any = self.interval
         if callable(length):
             length = jnp.asarray(length(params, t), real())
+            _notes.note("`interval` gave {}, which is negative", length, length >= 0)
             length = jnp.where(length >= 0, length, jnp.nan)
         if self.start is not None:
             return self.start(params, t), length

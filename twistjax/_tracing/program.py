@@ -11,9 +11,10 @@ from jax.extend.core import Literal
 
 from twistjax._tracing import marks
 
-_SAMPLERS = os.path.join(os.path.dirname(os.path.dirname(__file__)), "random")
-for _folder in (os.path.dirname(__file__), _SAMPLERS):  # a draw's line is that of our caller
-    source_info_util.register_exclusion(_folder)
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_SAMPLERS = os.path.join(_PACKAGE, "random")
+for _part in "_tracing", "random", "logpmf.py", "_covariates.py", "_notes.py":
+    source_info_util.register_exclusion(os.path.join(_PACKAGE, _part))  # name our caller's line
 
 # For each primitive that holds code: its form, and the parameters that hold it.
 _FORMS = {

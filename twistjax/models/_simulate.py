@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._inspection import check_moves
 from twistjax._model import Model, check_model, state_like
 from twistjax._numerics import control, particles
 from twistjax.models._parts import Observed
@@ -39,7 +40,9 @@ def simulate(
         if not isinstance(model.log_potential, Observed):
             raise TypeError("Pass `observe`: a log-potential does not say how to draw from it.")
         observe = model.log_potential.observe
-    return _simulate(key, model, _checks.count("length", length), observe)
+    length = _checks.count("length", length)
+    check_moves(model, 0, length, observe)
+    return _simulate(key, model, length, observe)
 
 
 @functools.partial(jax.jit, static_argnames=("length", "observe"))

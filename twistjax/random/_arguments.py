@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from twistjax._numerics.bits import real
+from twistjax._arrays import as_real
 
 
 def broadcast(shape: int | Sequence[int] | None, *parameters: ArrayLike) -> list[Array]:
-    arrays = [jnp.asarray(p).astype(real()) for p in parameters]
+    arrays = [as_real(p) for p in parameters]
     shapes = [a.shape for a in arrays]
     if shape is None:
         shape = jnp.broadcast_shapes(*shapes)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from twistjax import _notes
+from twistjax._arrays import as_real
 from twistjax.random._arguments import broadcast
 from twistjax.random._counts import binomial, poisson
 from twistjax.random._gamma import gamma
@@ -21,7 +22,7 @@ def _outcomes(name: str, values: Any, *others: ArrayLike) -> tuple[list[Array], 
     """An array for each outcome, `others` in the same shape, and the axis that the outcomes had."""
     listed = isinstance(values, Sequence) and not any(isinstance(v, Sequence) for v in values)
     if not listed:
-        values = jnp.asarray(values)
+        values = as_real(values)
         values = jnp.unstack(values, axis=-1) if values.ndim else ()
     if not values:
         raise ValueError(f"`{name}` must hold a number for each outcome, as in `[a, b]`.")
