@@ -43,11 +43,14 @@ class Move(NamedTuple):
 class Sampler:
     """How a twist is sampled. This base does not twist: it is the bootstrap filter."""
 
-    default_particles: ClassVar[int] = 1024
     is_trial: ClassVar[bool] = False  # see `Method.trial`
 
     def check_transition(self, kernel: Kernel) -> None:
         """Raise an error if `kernel` cannot be twisted in this way."""
+
+    def default_particles(self, kernel: Kernel, rows: PyTree = None) -> int:
+        """For each run of an estimate. `rows` are given if they are known."""
+        return 1024
 
     def is_idle(self, rows: PyTree) -> bool:
         """Whether these known rows twist at no time, so that the bootstrap does as well."""

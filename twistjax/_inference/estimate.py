@@ -28,9 +28,6 @@ from twistjax._status import Checked, Status
 from twistjax._tracing.sharding import on_any_mesh
 
 _REPLICATES = 8
-_IDLE_FACTOR = (
-    4  # on the particles of runs that fall back, so that learning is not most of the cost
-)
 
 
 @jax.tree_util.register_dataclass
@@ -132,7 +129,7 @@ class Estimator:
         twist, evidence = self._given(model, series, twist), Evidence.none()
         if twist is None:
             twist, evidence = self._learner().twins(seed, model, series)
-        settings = self._settings(twist._sampler.default_particles)
+        settings = self._settings(twist._sampler.default_particles(model.transition))
 
         def replicate(i: Array) -> Runs:
             own = control.select(i % 2 == 0, twist._alone(), twist._other())
@@ -143,7 +140,7 @@ class Estimator:
 
     def _learnt(self, seed: bits.Seed, model: Model, series: Series) -> tuple[Twist, Evidence]:
         def compile_runs(like: Twist) -> None:
-            settings = self._settings(like._sampler.default_particles)
+            settings = self._settings(like._sampler.default_particles(model.transition))
             _threaded_replicate.lower(seed, np.int32(0), model, series, like, settings).compile()
 
         return self._learner().twins_on_cores(seed, model, series, compile_runs)
@@ -156,11 +153,12 @@ class Estimator:
         if twist is None:
             twist, evidence = self._learnt(seed, model, series)
         turns: list[Twist | None] = [twist._narrowed(), twist._other()._narrowed()]
-        settings = self._settings(twist._sampler.default_particles)
+        settings = self._settings(
+            min(t._sampler.default_particles(model.transition, t._rows) for t in turns if t)
+        )
         if all(t and t._sampler.is_idle(t._rows) for t in turns):
             unpack(twist, model.transition, traces_of(model, series).like, series.length)
             turns = [None, None]
-            settings = self._settings(_IDLE_FACTOR * twist._sampler.default_particles)
 
         def replicate(i: int) -> Runs:
             return _threaded_replicate(seed, np.int32(i), model, series, turns[i % 2], settings)
@@ -199,14 +197,14 @@ def estimate(
     """Estimate the log-likelihood and its standard error, learning a twist unless given one.
 
     Outside `jit`, on a CPU, the work is shared among the cores. There too, if learning finds that
-    twisting does not pay, the runs are bootstrap filters, by default with 4,096 particles.
+    twisting does not pay, the runs are bootstrap filters, by default with 16,384 particles.
 
     Args:
         key: A JAX random key.
         model: The model.
         observations: As for `particle_filter`.
         n_particles: The particles of each run: by default 1,024, or 256 for `Rejection` and
-            `Partial`.
+            `Partial`. `Tilt` takes 4,096 for a simulator, and outside `jit` for several modes.
         n_replicates: The number of independent runs.
         method: How the twist is learnt and sampled. None picks by the kernel and the state.
         twist: A twist to use, in place of `method`.

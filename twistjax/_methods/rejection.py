@@ -64,7 +64,6 @@ class Rejection(Method):
     max_proposals: int = 10_000
     n_lanes: int = 4
 
-    default_particles: ClassVar[int] = 256
     stratified: ClassVar[bool] = False  # whether the inner draws cover the noise evenly
 
     def __post_init__(self) -> None:
@@ -84,6 +83,9 @@ class Rejection(Method):
                 "`family` must be tj.Quadratic(...), tj.Parametric(...), tj.Given(...) or None, "
                 f"not {type(self.family).__name__}."
             )
+
+    def default_particles(self, kernel: Kernel, rows: PyTree = None) -> int:
+        return 256
 
     @property
     def _family(self) -> Family:

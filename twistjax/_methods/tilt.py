@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 
 from twistjax._filter.twist import Look, Move, Step
 from twistjax._kernels.base import Kernel, Site, Tiltable, Tilted
+from twistjax._kernels.simulator import Simulator
 from twistjax._learning.defence import defend, needed
 from twistjax._learning.method import Lesson, Report, fit_family
 from twistjax._learning.modes import MOST_MODES, Modes, are_needed, fit_modes, is_split
@@ -233,6 +234,13 @@ class Tilt(DefendedMethod):
     def blank(self, like: PyTree) -> Row:
         modes = Modes.one(self._family.blank(like), self._room)
         return Row(modes, jnp.ones(()), control.repeat(particles.zeros(like), self._room))
+
+    def default_particles(self, kernel: Kernel, rows: Row | None = None) -> int:
+        """More where learning is dear beside a run, so that it is not most of the cost."""
+        if rows is not None and self.is_idle(rows):
+            return 16384
+        has_several = rows is not None and np.max(np.asarray(rows.modes.n)) > 1
+        return 4096 if has_several or isinstance(kernel, Simulator) else 1024
 
     def is_idle(self, rows: Row) -> bool:
         return bool(np.all(np.asarray(rows.defence) == 1))
