@@ -34,6 +34,7 @@ def _shape(p, x, y, t):
         jnp.where(b > 1, -jnp.inf, -((a - 2) ** 2) - (b + 1) ** 2),
         -((a - 2) ** 2) + jnp.where(b > 1, jnp.nan, b),  # highest at an edge that is no bound
         -jnp.inf,
+        -12.5 * (a**2 - 0.16) ** 2 - 2000 * (b + a**2 - 1) ** 2,  # only 0.32 lower at a = 0
     ]
     return jnp.select([p["shape"] == i for i in range(len(shapes))], shapes) / 4
 
@@ -151,6 +152,12 @@ def test_ridges(shape):
     fit = tj.maximize(KEY, *hill(shape), **HILL)
     assert not fit.converged and "flat" in fit.reason and fit.log_likelihood > -0.02
     assert np.isnan(flat(fit.params_se, "ab")).any()
+
+
+def test_a_peak_with_a_gentle_side_is_no_ridge():
+    fit = tj.maximize(KEY, *hill(9), **HILL)
+    assert fit.converged, fit.reason
+    assert fit.log_likelihood > -0.02 and np.isfinite(flat(fit.params_se, "ab")).all()
 
 
 def test_starts_that_disagree():

@@ -11,6 +11,7 @@ _STRIDES = (1.5, 3, 5, 7, 10, 13, 17, 21, 26, 32)  # on a log scale
 _WIDE = 0.7  # the sd of a log above which a bound may be near
 _FARTHEST = 4.0  # that a log is moved in the test of an axis
 _FLAT = 0.5  # a fall at two sds, where a quadratic falls by 2
+_UNFINISHED = 0.1  # what a short climb may fall short by
 _MOST_ESCAPES = 3
 
 
@@ -77,6 +78,11 @@ def ascend(
     return Summit(peak._replace(settled=False), level_ways)
 
 
+def _are_flat(falls: np.ndarray, slack: float) -> np.ndarray:
+    """From the falls on both sides. A peak with one gentle side is still a peak."""
+    return (falls.max(0) < _FLAT) | (falls.min(0) < min(slack, _FLAT))
+
+
 def flat_shares(
     surface: Surface, rng: Rng, peak: Peak, held: np.ndarray, n_rounds: int
 ) -> np.ndarray:
@@ -101,7 +107,7 @@ def flat_shares(
     values = np.median(surface(rng, twist, points).reshape(-1, 4), 1)
     top = values[:2].mean()
     falls = top - values[2:].reshape(2, -1)
-    flat = (falls.max(0) < _FLAT) | (falls.min(0) < min(_slack(peak.noise), _FLAT))
+    flat = _are_flat(falls, _slack(peak.noise))
 
     k = falls.min(0).argmax()
     if n_rounds and not flat.any() and len(axes) > 1 and falls[:, k].min() > 4 + 3 * peak.noise:
@@ -112,7 +118,8 @@ def flat_shares(
             w, cut = np.zeros(len(axes) - 1), cut.replace(most_particles=0, is_whitened=True)
             return climb(cut, rng, w, np.eye(len(w)), min(n_rounds, 4)).level
 
-        flat[k] = any(top - refitted(end) < _FLAT for end in ends[:, k])
+        falls = np.array([top - refitted(end) for end in ends[:, k]])
+        flat[k] = _are_flat(falls, _slack(peak.noise) + _UNFINISHED)
     shares[~held] = np.sum(axes[flat] ** 2, 0)[~held] / np.sum(axes**2, 0)[~held]
     return shares
 
