@@ -66,10 +66,10 @@ def runners(problem):
     return {**plain, "estimate": lambda key: tj.estimate(key, model, ys)}
 
 
-def repeated(run, seconds):
+def repeated(run, seconds, least):
     """Its results on fresh keys for about this long, and its median time."""
     results, times = [], []
-    while len(results) < LEAST_RUNS or (sum(times) < seconds and len(results) < MOST_RUNS):
+    while len(results) < least or (sum(times) < seconds and len(results) < MOST_RUNS):
         result, took = measure.timed(run, jax.random.key(len(results)))
         results.append(result)
         times.append(took)
@@ -87,9 +87,9 @@ def shared(run, seconds):
     return measure.in_parallel(run, keys), (time.perf_counter() - start) / n, alone
 
 
-def gains(problem, runs, seconds):
+def gains(problem, runs, seconds, calls):
     runs = dict(runs)
-    fits, took = repeated(runs["estimate"], seconds)
+    fits, took = repeated(runs["estimate"], seconds, calls)
     values = np.array([fit.log_likelihood for fit in fits], float)
     truth = problem.truth or logsumexp(values) - np.log(len(values))
     mse = np.sum((values - truth) ** 2) / (len(values) - (problem.truth is None))
@@ -123,6 +123,7 @@ def main():
         only={"nargs": "+", "choices": PROBLEMS},
         data={"type": int, "default": 0, "help": "which simulated data set"},
         seconds={"type": float, "default": 15, "help": "spent on each problem's estimates"},
+        calls={"type": int, "default": LEAST_RUNS, "help": "the least number of estimates"},
     )
     names = args.only or (["Ricker"] if args.quick else list(PROBLEMS))
 
@@ -136,7 +137,9 @@ def main():
     for i in range(0, len(names), 4):  # compiling is shared among the cores, but never timed
         group = names[i : i + 4]
         for name, ready in zip(group, measure.in_parallel(compiled, group), strict=True):
-            table.add({"problem": name, **gains(*ready, 0 if args.quick else args.seconds)})
+            table.add(
+                {"problem": name, **gains(*ready, args.seconds * (not args.quick), args.calls)}
+            )
 
 
 if __name__ == "__main__":
