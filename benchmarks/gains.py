@@ -133,13 +133,11 @@ def main():
             run(jax.random.key(0))
         return problem, list(runs.items())
 
-    table = measure.Table("gains")
+    table, seconds = measure.Table("gains"), 0 if args.quick else args.seconds
     for i in range(0, len(names), 4):  # compiling is shared among the cores, but never timed
         group = names[i : i + 4]
         for name, ready in zip(group, measure.in_parallel(compiled, group), strict=True):
-            table.add(
-                {"problem": name, **gains(*ready, args.seconds * (not args.quick), args.calls)}
-            )
+            table.add({"problem": name, **gains(*ready, seconds, args.calls)})
 
 
 if __name__ == "__main__":

@@ -41,7 +41,10 @@ def run(model):
         ({"cull": 60.0}, r"x\['n'\], x\['seen'\], from x = \{n: 50.*`n` = -1\d"),
         ({"rate": -2.0}, "`euler_multinomial` got `rates` = -2"),
         ({"until": 0.2}, "culprit.py.*`interpolate` was asked for time 0.5"),
-        ({"background": -1.0}, "time 0: `log_potential` gave nan for .*culprit.py.*`mean` = -1"),
+        (
+            {"background": -1.0},
+            "time 0: `log_potential` gave nan for x = .*culprit.py.*`mean` = -1",
+        ),
         ({"n": np.nan}, r"`initial` gave NaN in x\['n'\]\."),
     ],
 )

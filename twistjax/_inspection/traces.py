@@ -170,16 +170,15 @@ def _of_one_particle(kernel: Kernel) -> tuple[Callable[..., Any], Any]:
     if isinstance(kernel, NoiseDriven):
         noise = jax.ShapeDtypeStruct(kernel.noise_shape, bits.real())
         return lambda p, t, x, noise: kernel.f(p, x, noise, t), noise
-    f = kernel.f if isinstance(kernel, Simulator) else kernel
+    return _of_simulator(kernel.f if isinstance(kernel, Simulator) else kernel)
+
+
+def _of_simulator(f: Callable[..., Any]) -> tuple[Callable[..., Any], Any]:
     return lambda p, t, x, key: f(key, p, x, t), jax.eval_shape(jax.random.key, 0)
 
 
 def _mean(shape: Any, poisson_rate: Any, rate: Any) -> Any:
     return (shape + poisson_rate) / rate
-
-
-def _of_observe(observe: Any, like: PyTree) -> tuple[Callable[..., Any], PyTree, Any]:
-    return lambda p, t, x, key: observe(key, p, x, t), like, jax.eval_shape(jax.random.key, 0)
 
 
 def _programs(
@@ -199,7 +198,8 @@ def _programs(
             "log_potential", lambda p, t, y, x: model.log_potential(p, x, y, t), y, like
         )
     if observe is not None:
-        programs["observe"] = program("observe", *_of_observe(observe, like))
+        f, key = _of_simulator(observe)
+        programs["observe"] = program("observe", f, like, key)
     return programs
 
 
@@ -207,9 +207,9 @@ def _traced(model: Model, series: Series | None, observe: Any) -> Traces:
     watch = HostDraws(model.initial, model.transition, model.log_potential, observe)
     like, programs = state_like(model, series), {}
     if observe is not None:
-        f, *inputs = _of_observe(observe, like)
+        f, key = _of_simulator(observe)
         with explained("observe"):
-            jax.eval_shape(f, model.params, np.int32(0), *inputs)
+            jax.eval_shape(f, model.params, np.int32(0), like, key)
     with _optional():
         programs = _programs(model, series, observe, like, watch)
     return Traces(like, programs, watch.drew)
