@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy import stats
+from scipy import optimize, stats
 
 import twistjax as tj
 from benchmarks.fitting import exact_interval, flat, highest, kalman_function, standard_errors
@@ -35,6 +35,9 @@ def _shape(p, x, y, t):
         -((a - 2) ** 2) + jnp.where(b > 1, jnp.nan, b),  # highest at an edge that is no bound
         -jnp.inf,
         -12.5 * (a**2 - 0.16) ** 2 - 2000 * (b + a**2 - 1) ** 2,  # only 0.32 lower at a = 0
+        -1.5 * jnp.tanh(b**2) - b**2 / 40 - 8 * (a - 4 - b / 2) ** 2 + 0.4 * x,  # with shoulders
+        -((a - 2) ** 2) / 0.08 - (b - a) ** 2 / 8 + 0.4 * x,  # a clear peak, with noise
+        -50 * (b - (a - 3) ** 2) ** 2 - 0.1 * ((a - 3) ** 2 - 1) ** 2,  # one bent hill, two tops
     ]
     return jnp.select([p["shape"] == i for i in range(len(shapes))], shapes) / 4
 
@@ -158,6 +161,23 @@ def test_a_peak_with_a_gentle_side_is_no_ridge():
     fit = tj.maximize(KEY, *hill(9), **HILL)
     assert fit.converged, fit.reason
     assert fit.log_likelihood > -0.02 and np.isfinite(flat(fit.params_se, "ab")).all()
+
+
+def test_a_noisy_peaks_intervals_reach_past_its_shoulders():
+    fit = tj.maximize(KEY, *hill(10, 4.0, 0.5), n_particles=16, **HILL)
+    edge = optimize.brentq(lambda b: 1.5 * np.tanh(b**2) + b**2 / 40 - 1.92, 0, 10)
+    assert fit.converged, fit.reason
+    assert 1.96 * fit.params_se["b"] == pytest.approx(edge, rel=0.25)  # the curvature gives 1.1
+
+
+def test_a_noisy_quadratic_keeps_its_standard_errors():
+    fit = tj.maximize(KEY, *hill(11), n_particles=16, **HILL)
+    np.testing.assert_allclose(flat(fit.params_se, "ab"), [0.2, 4.04**0.5], rtol=0.2)
+
+
+def test_starts_on_one_bent_hill_agree():
+    fit = tj.maximize(KEY, *hill(12), starts={"a": [1.9, 4.1], "b": [1.2, 1.2]}, **HILL)
+    assert "disagree" not in fit.reason and fit.log_likelihood > -0.02
 
 
 def test_starts_that_disagree():

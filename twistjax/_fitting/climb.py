@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twistjax._fitting.quadratic import Quadratic, fit_quadratic, spectral
+from twistjax._fitting.quadratic import Quadratic, fit_quadratic, root_of
 from twistjax._fitting.surface import Effort, Rng, Surface
 from twistjax._numerics import bits
 
 MOST_NOISE = 1.0  # the sd of one run, above which more particles are used
+EXACT = 0.01  # a noise below which the ellipsoid is at its smallest
 
 _LEAST_NOISE = 1e-4  # rounding
-_LEAST_DEPTH, _MOST_DEPTH = 0.03, 1.0
+_LEAST_DEPTH, _MOST_DEPTH = 3 * EXACT, 1.0
 _PRECISE = 0.05  # a noise below which a twist may be too sharp to lend to other points
 _AT_CENTRE = 6  # runs in each round
 _REACH = 2.5  # in radii, beyond which earlier points are forgotten
@@ -112,9 +113,7 @@ class _Climber:
     """The ellipsoid is `w + shape @ u`, for |u| = √d."""
 
     def __init__(self, surface: Surface, rng: Rng, w: np.ndarray, covariance: np.ndarray):
-        sd = np.sqrt(np.diag(covariance))
-        root = spectral(covariance / np.outer(sd, sd), lambda v: np.sqrt(np.maximum(v, 1e-8)))
-        self.surface, self.rng, self.w, self.shape = surface, rng, w, sd[:, None] * root
+        self.surface, self.rng, self.w, self.shape = surface, rng, w, root_of(covariance)
         self.depth = 1.0  # the curvature that is wanted in u: the square of the size in sds
         self.prior = np.eye(len(w))  # the curvature that is expected in u
         self.noise, self.gain = np.nan, np.inf

@@ -14,13 +14,13 @@ from twistjax._fitting.fit import Fit
 from twistjax._fitting.probes import (
     Summit,
     ascend,
-    flat_shares,
     inverse,
     is_near,
     is_walled,
     levels,
     same_hill,
 )
+from twistjax._fitting.ridge import are_joined, explore, widened
 from twistjax._fitting.search import search
 from twistjax._fitting.surface import Rng, Surface
 from twistjax._numerics import bits
@@ -112,7 +112,10 @@ class Fitter:
                 below, higher = sorted([summit, other], key=lambda s: s.peak.level)
                 if is_near(summit.peak.w, other.peak):
                     higher = other if not summit.peak.settled else higher
-                elif not same_hill(self.surface, rng, below.peak.w, higher.peak):
+                elif not (
+                    same_hill(self.surface, rng, below.peak.w, higher.peak)
+                    or are_joined(self.surface, rng, below.peak, higher.peak, self.n_rounds)
+                ):
                     continue
                 hills[k] = higher, [*members, i]
                 break
@@ -148,13 +151,16 @@ class Fitter:
             directions, jacobian = space.directions(), space.jacobian(peak.w)
             at_bound = (level_ways & space.has_bound).any(1) & ~level_ways.all(1)
             held = (directions[level_ways.any(1) & (abs(directions).sum(1) == 1)] != 0).any(0)
-            shares = flat_shares(surface, rng, peak, held, self.n_rounds * peak.settled)
-            flat = ~at_bound & (level_ways.any(1) | (abs(directions) @ (shares > 0.5) > 0))
+            ridge = explore(surface, rng, peak, held, self.n_rounds * peak.settled)
+            flat = ~at_bound & (
+                level_ways.any(1) | (abs(directions) @ (ridge.flat_shares > 0.5) > 0)
+            )
             covariance = np.zeros_like(peak.covariance)
             kept = np.ix_(~held, ~held)
             covariance[kept] = inverse(inverse(peak.covariance)[kept])
             known = ~(at_bound | flat)
-            own = np.where(np.outer(known, known), jacobian @ covariance @ jacobian.T, np.nan)
+            own = widened(jacobian @ covariance @ jacobian.T, surface, peak, ridge)
+            own = np.where(np.outer(known, known), own, np.nan)
             peak = peak._replace(walled=peak.walled or is_walled(surface, rng, peak))
             reasons = _reasons(peak, value, names[at_bound], names[flat])
         if value.status != Status.OK and peak.level > -np.inf:

@@ -1,4 +1,4 @@
-"""Tests of a peak that its quadratic cannot make: plateaus, ridges and valleys."""
+"""Tests of a peak that its quadratic cannot make: plateaus, walls and valleys."""
 
 from typing import Any, NamedTuple
 
@@ -9,9 +9,6 @@ from twistjax._fitting.surface import Rng, Surface
 
 _STRIDES = (1.5, 3, 5, 7, 10, 13, 17, 21, 26, 32)  # on a log scale
 _WIDE = 0.7  # the sd of a log above which a bound may be near
-_FARTHEST = 4.0  # that a log is moved in the test of an axis
-_FLAT = 0.5  # a fall at two sds, where a quadratic falls by 2
-_UNFINISHED = 0.1  # what a short climb may fall short by
 _MOST_ESCAPES = 3
 
 
@@ -22,7 +19,7 @@ class Summit(NamedTuple):
     level_ways: np.ndarray
 
 
-def _slack(noise: float) -> float:
+def slack(noise: float) -> float:
     """What a mean of four runs may fall short of an equal likelihood."""
     return 0.02 + 1.5 * noise
 
@@ -50,9 +47,9 @@ def _scan(surface: Surface, rng: Rng, peak: Peak) -> tuple[np.ndarray, np.ndarra
     for way, column, far in zip(ways, values.T, going, strict=True):
         found = column[column > -np.inf]  # rounding may carry the last strides onto the bound
         fell = not far and (not len(found) or found[-1] <= top - 2 - 3 * peak.noise)
-        level_ways[tuple(way)] = not fell and found[-4:].mean() >= top - _slack(peak.noise)
+        level_ways[tuple(way)] = not fell and found[-4:].mean() >= top - slack(peak.noise)
     best = points[np.unravel_index(values.argmax(), values.shape)]
-    better = surface(rng, twist, [best] * 4).mean() > top + 2 * _slack(peak.noise)
+    better = surface(rng, twist, [best] * 4).mean() > top + 2 * slack(peak.noise)
     return level_ways, best if better else None
 
 
@@ -76,52 +73,6 @@ def ascend(
             return Summit(peak, level_ways)
         w, covariance = better, None
     return Summit(peak._replace(settled=False), level_ways)
-
-
-def _are_flat(falls: np.ndarray, slack: float) -> np.ndarray:
-    """From the falls on both sides. A peak with one gentle side is still a peak."""
-    return (falls.max(0) < _FLAT) | (falls.min(0) < min(slack, _FLAT))
-
-
-def flat_shares(
-    surface: Surface, rng: Rng, peak: Peak, held: np.ndarray, n_rounds: int
-) -> np.ndarray:
-    """For each coordinate, the share of its variance that lies along a flat ridge.
-
-    Go two sds along each axis. A straight ridge does not fall there. A curved one falls too
-    steeply, and rises again once the other axes are refitted. `held` coordinates are left out.
-    """
-    shares = np.zeros(len(peak.w))
-    if held.all():
-        return shares
-    precision = inverse(peak.covariance)[np.ix_(~held, ~held)]
-    units = np.diag(precision) ** -0.5
-    curvatures, vectors = np.linalg.eigh(precision * np.outer(units, units))
-    axes = np.zeros((len(curvatures), len(held)))
-    axes[:, ~held] = (vectors / np.sqrt(np.maximum(curvatures, 1e-14))).T * units
-    reach = np.max(abs(axes) * surface.is_logarithmic, 1, keepdims=True)
-    ends = peak.w + np.multiply.outer([-1, 1], axes / np.maximum(0.5, reach / _FARTHEST))
-
-    twist = surface.learn(rng, peak.w)
-    points = np.repeat(np.concatenate([[peak.w] * 2, *ends]), 4, 0)
-    values = np.median(surface(rng, twist, points).reshape(-1, 4), 1)
-    top = values[:2].mean()
-    falls = top - values[2:].reshape(2, -1)
-    flat = _are_flat(falls, _slack(peak.noise))
-
-    k = falls.min(0).argmax()
-    if n_rounds and not flat.any() and len(axes) > 1 and falls[:, k].min() > 4 + 3 * peak.noise:
-        across = np.delete(axes, k, 0).T
-
-        def refitted(end: np.ndarray) -> float:
-            cut = surface.replace(origin=surface.position(end), basis=surface.basis @ across)
-            w, cut = np.zeros(len(axes) - 1), cut.replace(most_particles=0, is_whitened=True)
-            return climb(cut, rng, w, np.eye(len(w)), min(n_rounds, 4)).level
-
-        falls = np.array([top - refitted(end) for end in ends[:, k]])
-        flat[k] = _are_flat(falls, _slack(peak.noise) + _UNFINISHED)
-    shares[~held] = np.sum(axes[flat] ** 2, 0)[~held] / np.sum(axes**2, 0)[~held]
-    return shares
 
 
 def is_walled(surface: Surface, rng: Rng, peak: Peak) -> bool:

@@ -15,6 +15,13 @@ def spectral(matrix: np.ndarray, f: Callable[[np.ndarray], np.ndarray]) -> np.nd
     return (vectors * f(values)) @ vectors.T
 
 
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """A square root, for rows that differ greatly in size."""
+    sd = np.sqrt(np.diag(covariance))
+    root = spectral(covariance / np.outer(sd, sd), lambda v: np.sqrt(np.maximum(v, 1e-8)))
+    return sd[:, None] * root
+
+
 class Quadratic(NamedTuple):
     """level + slopes·v − ½ Σ curvatures·v², where v holds the coordinates along `axes`."""
 
