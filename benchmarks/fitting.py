@@ -178,7 +178,7 @@ class Course(NamedTuple):
     shares: tuple = ()
 
 
-_BETAS = {f"log_beta{k}": (-4, 4) if k in (1, 3) else (0, 8) for k in range(1, 7)}
+_BETAS = {"log_beta": ([-4, 0, -4, 0, 0, 0], [4, 8, 4, 8, 8, 8])}
 _RATES = {
     "gamma": (10, 40),
     "m": (0.03, 0.6),
@@ -215,12 +215,13 @@ def pomp_of(name, model, length):
         parts = {
             k: getattr(module, f"_{k}") for k in ("rinit", "rproc", "dmeas", "to_est", "from_est")
         }
-        names, clock = {k: k.replace("log_beta", "bs") for k in COURSES[name].box}, {"nstep": 20}
+        names = {k: [k] for k in _RATES} | {"log_beta": [f"bs{k + 1}" for k in range(6)]}
+        clock = {"nstep": 20}
     else:
         module, theta = model_001, {k: float(model.params[k]) for k in model_001.param_names}
         whole = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(theta), model="001")
         parts = {k: getattr(module, k) for k in ("rinit", "rproc", "dmeas", "to_est", "from_est")}
-        names, clock = {k: k for k in theta}, {"dt": 1 / 365.25}
+        names, clock = {k: [k] for k in theta}, {"dt": 1 / 365.25}
     pomp = pypomp.Pomp(
         ys=whole.ys.iloc[:length],
         theta=pypomp.PompParameters(theta),
@@ -241,10 +242,14 @@ def run_pypomp(name, model, length, starts, n_particles, n_iterations):
 
     course, (pomp, theta, names) = COURSES[name], pomp_of(name, model, length)
     order = list(pomp.canonical_param_names)
-    steps = dict.fromkeys(order, 0.0) | {names[k]: step for k, step in course.steps.items()}
+    steps = dict.fromkeys(order, 0.0) | {n: s for k, s in course.steps.items() for n in names[k]}
     walk = pypomp.RWSigma(steps, init_names=[k for k in order if k.endswith("_0")])
     walk, struct = walk.geometric_cooling(course.cooling), pomp.to_struct()
-    given = theta | {names[k]: rows for k, rows in starts.items()}
+    given = theta | {
+        n: c
+        for k, rows in starts.items()
+        for n, c in zip(names[k], np.atleast_2d(rows.T), strict=True)
+    }
     first = jnp.stack(jnp.broadcast_arrays(*(given[k] for k in order)), 1)
     keys = jax.random.split(KEY, len(first))
 
@@ -255,7 +260,8 @@ def run_pypomp(name, model, length, starts, n_particles, n_iterations):
     (levels, path), running = timed(program, first, keys)
 
     def params(start, iteration):
-        return {k: path[start, iteration, order.index(theirs)] for k, theirs in names.items()}
+        row = dict(zip(order, np.asarray(path[start, iteration]), strict=True))
+        return {k: np.squeeze([row[n] for n in theirs]) for k, theirs in names.items()}
 
     levels, way = np.nan_to_num(levels, nan=-np.inf), []
     for m in np.unique(np.geomspace(2, n_iterations, 6).round().astype(int))[:-1]:
@@ -294,7 +300,9 @@ def race(name, quick):
     length, n_particles, n_iterations = (12, 64, 4) if quick else (150, 1000, 100)
     model, ys = getattr(published, name)(length)
     rng = np.random.default_rng(0)
-    starts = {k: rng.uniform(*ends, 8) for k, ends in COURSES[name].box.items()}
+    starts = {
+        k: rng.uniform(*ends, (8, *np.shape(ends[0]))) for k, ends in COURSES[name].box.items()
+    }
     options = {"max_rounds": 1, "method": tj.Bootstrap(), "n_particles": 64} if quick else {}
     theirs, their_seconds, ends = run_pypomp(name, model, length, starts, n_particles, n_iterations)
     fit, seconds, leader, first = run_ours(name, model, ys, starts, **options)

@@ -3,16 +3,36 @@
 import time
 
 import jax
+import jax.numpy as jnp
 from matplotlib import pyplot
 
 import twistjax as tj
 from benchmarks import measure
 
 BASE = {"particles": 1000, "length": 100, "batch": 1, "iterations": 3}
+SIMULATOR = {"substeps": 4, "draws": 4}
 
 
-def cost(particles, length, batch, iterations):
-    model, ys = tj.models.log_volatility(), jax.numpy.resize(tj.datasets.wti(), length)
+def deaths(substeps, draws):
+    """A plain simulator: immigration, and deaths in each of `draws` groups at each substep."""
+
+    def step(key, p, x, s, dt):
+        groups = jnp.full(draws, jnp.floor(x / draws))
+        return x + 40 * dt - jax.random.binomial(key, groups, p["rate"] * dt).sum()
+
+    model = tj.Model(
+        lambda key, p, x, t: 200.0,
+        tj.substeps(step, n_steps=substeps),
+        lambda p, x, y, t: jax.scipy.stats.norm.logpdf(y, x, 3),
+        {"rate": 0.2},
+    )
+    return model, 200 + 10 * jnp.sin(jnp.arange(20))
+
+
+def cost(particles, length, batch, iterations, **simulator):
+    model, ys = tj.models.log_volatility(), jnp.resize(tj.datasets.wti(), length)
+    if simulator:
+        model, ys = deaths(**simulator)
 
     def run(key, model, ys):
         def one(key):
@@ -34,16 +54,20 @@ def cost(particles, length, batch, iterations):
 def main():
     decades = {"type": int, "default": 2, "help": "how many times each size grows tenfold"}
     args = measure.arguments(__doc__, decades=decades)
-    table, base = measure.Table("scaling"), cost(**BASE)
-    table.add(BASE | base)
-    figure, ax = pyplot.subplots(layout="constrained")
-    for name in ["particles"] if args.quick else BASE:
-        factors = [10**k for k in range(1, 2 if args.quick else args.decades + 1)]
-        for factor in factors:
-            sizes = BASE | {name: BASE[name] * factor}
-            table.add(sizes | cost(**sizes))
-        times = [row["run s"] for row in [base, *table.rows[-len(factors) :]]]
-        ax.loglog([1, *factors], times, "o-", label=f"{name}, from {BASE[name]}")
+    table, (figure, ax) = measure.Table("scaling"), pyplot.subplots(layout="constrained")
+    factors = [10**k for k in range(2 if args.quick else args.decades + 1)]
+    studies = (
+        [(BASE, ["particles"])] if args.quick else [(BASE, BASE), (BASE | SIMULATOR, SIMULATOR)]
+    )
+    for base, names in studies:
+        first = cost(**base)
+        for name in names:
+            costs = [first, *(cost(**base | {name: base[name] * f}) for f in factors[1:])]
+            for factor, row in zip(factors, costs, strict=True):
+                table.add({"size": name, "value": base[name] * factor} | row)
+            ax.loglog(
+                factors, [c["run s"] for c in costs], "o-", label=f"{name}, from {base[name]}"
+            )
     ax.set(xlabel="growth", ylabel="seconds", title=jax.devices()[0].device_kind)
     ax.legend()
     figure.savefig(measure.output("scaling.png"))
