@@ -156,16 +156,18 @@ def wti(quick):
 def coverage(n_data_sets):
     """How often the estimate ± 1.96 standard errors covers the truth. A NaN counts as a miss."""
     truth, bounds = tj.models.sir(), {"beta": POSITIVE, "gamma": POSITIVE, "reporting": (0, 1)}
-    start, covered, converged = tj.models.sir(1.0, 0.1, 0.3), [], 0
-    for i in range(n_data_sets):
+    start = tj.models.sir(1.0, 0.1, 0.3)
+
+    def study(i):
         ys = tj.models.simulate(jax.random.key(1000 + i), truth, 60)[1]
         fit = tj.maximize(
             jax.random.key(i), start, ys, free=list(bounds), bounds=bounds, progress=False
         )
         errors = abs(flat(fit.params, bounds) - flat(truth.params, bounds))
-        covered.append(errors <= 1.96 * flat(fit.params_se, bounds))
-        converged += int(fit.converged)
-    counts = dict(zip(bounds, np.sum(covered, 0).tolist(), strict=True))
+        return np.r_[fit.converged, errors <= 1.96 * flat(fit.params_se, bounds)]
+
+    converged, *covered = np.sum(in_parallel(study, range(n_data_sets)), 0).tolist()
+    counts = dict(zip(bounds, covered, strict=True))
     Table("coverage on SIR").add({"data sets": n_data_sets, "converged": converged, **counts})
 
 
@@ -287,8 +289,9 @@ def run_ours(name, model, ys, starts, **options):
         seconds = time.perf_counter() - began
 
     def leader(by):
-        levels = np.where(np.array(clock) <= by, fit.trace["log_likelihood"], -np.inf)
-        return {k: rows[levels.argmax()] for k, rows in fit.trace["params"].items()}
+        latest = {int(start): i for i, start in enumerate(fit.trace["start"]) if clock[i] <= by}
+        row = max(latest.values(), key=lambda i: fit.trace["log_likelihood"][i], default=0)
+        return {k: rows[row] for k, rows in fit.trace["params"].items()}
 
     return fit, seconds, leader, clock[2 * len(starts[next(iter(starts))]) - 1]
 
@@ -328,7 +331,7 @@ def race(name, quick):
         table.add({"who": who, "seconds": at, "log-likelihood": f"{value:.2f} ± {error:.2f}"})
     print(fit)
 
-    ours = [(at, judge(leader(at), 2)[0]) for at in np.geomspace(first, seconds, 5)[:-1]]
+    ours = [(at, judge(leader(at), 2)[0]) for at in np.geomspace(first, seconds, 7)[:-1]]
     curves = {
         "pypomp's mif": [*((at, judge(p, 2)[0]) for at, p in theirs), (their_seconds, best[0])],
         "maximize": sorted(

@@ -1,6 +1,7 @@
 """Most tests use a model whose state is beside the point, so its likelihood is any function."""
 
 import pickle
+import types
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from scipy import optimize, stats
 import twistjax as tj
 from benchmarks.fitting import exact_interval, flat, highest, kalman_function, standard_errors
 from tests.helpers import KEY, assert_estimates
-from twistjax._fitting import swarm
+from twistjax._fitting import climb, swarm
 from twistjax._fitting.interval import Point, end
 from twistjax._inference.space import Space
 from twistjax._observations import as_series
@@ -173,6 +174,17 @@ def test_a_noisy_peaks_intervals_reach_past_its_shoulders():
 def test_a_noisy_quadratic_keeps_its_standard_errors():
     fit = tj.maximize(KEY, *hill(11), n_particles=16, **HILL)
     np.testing.assert_allclose(flat(fit.params_se, "ab"), [0.2, 4.04**0.5], rtol=0.2)
+
+
+def test_noise_does_not_pass_for_the_curvature_of_a_number_near_zero():
+    rng, w = np.random.default_rng(0), np.full(40, 0.01)
+
+    def run(points):
+        return -np.sum((points - w) ** 2, 1) / 2 + 0.1 * rng.normal(size=len(points))
+
+    unbounded = types.SimpleNamespace(is_logarithmic=np.zeros(len(w), bool))
+    lengths = np.diag(climb._calibrated(unbounded, run, w, np.diag(w / 10), 0, 0.4, 0.1))
+    assert np.mean(abs(np.log(lengths / 0.8**0.5)) < 1) > 0.9
 
 
 def test_starts_on_one_bent_hill_agree():

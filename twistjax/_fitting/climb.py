@@ -69,13 +69,16 @@ def _calibrated(
     shape: np.ndarray,
     top: float,
     aim: float,
+    noise: float,
 ) -> np.ndarray:
     """Stretch each axis until the likelihood falls by about `aim` at its ends."""
     shape, todo = shape.copy(), np.arange(len(w))
-    for most in (10, 10, 10, 10, 10, 4, 4, 2):
+    for most in (10,) * 9 + (4, 4, 2):
         ends = run(w + np.concatenate([shape.T[todo], -shape.T[todo]]))
+        # A fall that noise could explain counts as none, or an axis could stay far too short.
+        falls = abs(top - ends.reshape(2, -1).mean(0))
         with np.errstate(divide="ignore"):
-            factors = np.sqrt(aim / abs(top - ends.reshape(2, -1).mean(0)))
+            factors = np.maximum(np.sqrt(aim / falls), 2.5 * (falls < 2.5 * noise))
         room = 1 / np.max(abs(shape[:, todo]) / _widest(surface, w)[:, None], 0)
         factors = np.minimum(np.clip(factors, 1 / most, most), room)
         shape[:, todo] *= factors
@@ -145,7 +148,7 @@ class _Climber:
         if first:
             aim = max(depth / 2, 4 * self.noise)
             shape = self.shape * math.sqrt(2 * aim)
-            self.shape = _calibrated(self.surface, self.run, self.w, shape, top, aim)
+            self.shape = _calibrated(self.surface, self.run, self.w, shape, top, aim, self.noise)
             self.prior, self.depth = 2 * aim * self.prior, 2 * aim
         self.reshape(self.shape * math.sqrt(depth / self.depth))
         self.depth = depth

@@ -28,12 +28,13 @@ class Fit(Checked):
         standard_error: Its Monte Carlo error.
         params_se: The standard errors of the free entries, on their own scale. They are NaN at a
             bound and along a flat ridge, and the others then take those entries as known.
-        covariance: The inverse of the observed information, with a row for each of `names`.
+        covariance: The inverse of the observed information, with a row for each of `names`. If
+            runs are noisy and the likelihood is far from quadratic, it is widened along a ridge.
         converged: Whether this is one clear maximum inside the bounds.
         status: A `Status`. It is OK if a finite likelihood was found, converged or not.
         failed_at: Otherwise the time at which the filter failed, and −1 if it did not.
         trace: The search, in a dict with a row for each step: its "start", its "params", a rough
-            "log_likelihood", and whether it is "twisted" or belongs to iterated filtering.
+            "log_likelihood", and whether its runs were "twisted".
         reason: Why `converged` is false, or "".
     """
 

@@ -1,6 +1,7 @@
 """A whole fit: search, climb, compare the starts, and judge the result."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,11 +22,13 @@ from twistjax._fitting.probes import (
     same_hill,
 )
 from twistjax._fitting.ridge import are_joined, explore, widened
-from twistjax._fitting.search import search
+from twistjax._fitting.search import polished, search
 from twistjax._fitting.surface import Rng, Surface
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._status import Status
+
+Ends = dict[int, np.ndarray]  # the position that each start has reached
 
 _FAR_BEHIND = 20.0  # in log-likelihood, for a start to be given up
 _RULED_OUT = 3.0  # for a lower peak
@@ -68,19 +71,21 @@ class Fitter:
         self.rows.append((start, twisted, level, self.surface.space.values(z)))
         self.show(level)
 
-    def searched(self, rng: Rng, starts: np.ndarray) -> dict[int, np.ndarray]:
-        """The ends of iterated filtering, best first."""
-        ends = {
-            i: walker.best for i, walker in search(self.surface, rng, starts, self.note).items()
-        }
-        if len(ends) == 1:
-            return ends
-        values = levels(self.surface, rng, list(ends.values()))
-        order = np.array(list(ends))[np.argsort(-values, kind="stable")]
-        return {i: ends[i] for i in order.tolist()}
+    def searched(self, rng: Rng, starts: np.ndarray) -> tuple[Ends, np.ndarray | None]:
+        """Where the starts lead with no twist, best first, and a guess at the covariance."""
+        walkers = search(self.surface, rng, starts, self.note)
+        ends, leader = {i: walker.best for i, walker in walkers.items()}, next(iter(walkers))
+        note = functools.partial(self.note, leader)
+        if peak := polished(self.surface, rng, walkers[leader], self.n_rounds, note):
+            ends[leader] = peak.w
+        if len(ends) > 1:
+            values = levels(self.surface, rng, list(ends.values()))
+            order = np.array(list(ends))[np.argsort(-values, kind="stable")]
+            ends = {i: ends[i] for i in order.tolist()}
+        return ends, peak.covariance if peak and next(iter(ends)) == leader else None
 
     def _compared(
-        self, rng: Rng, ends: dict[int, np.ndarray], covariance: np.ndarray | None
+        self, rng: Rng, ends: Ends, covariance: np.ndarray | None
     ) -> tuple[Summit, list[np.ndarray], str]:
         """The highest summit, where the other starts ended, and any doubt that they raise."""
 
@@ -137,9 +142,7 @@ class Fitter:
             doubt,
         )
 
-    def fit(
-        self, rng: Rng, ends: dict[int, np.ndarray], covariance: np.ndarray | None
-    ) -> tuple[Fit, Peak]:
+    def fit(self, rng: Rng, ends: Ends, covariance: np.ndarray | None) -> tuple[Fit, Peak]:
         (peak, level_ways), rivals, dispute = self._compared(rng, ends, covariance)
         surface = self.surface = self.surface.replace(effort=peak.effort)
         space, names = surface.space, np.array(surface.space.labels)

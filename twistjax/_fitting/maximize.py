@@ -108,7 +108,7 @@ def fitting(
                 first = starting.around(rng, space, model.params, n_starts)
             else:
                 first = starting.given(space, model.params, starts)
-            return fitter.fit(rng, fitter.searched(rng, first), None)
+            return fitter.fit(rng, *fitter.searched(rng, first))
 
         yield fitter, rng, run
 
@@ -117,7 +117,7 @@ def _continued(fitter: Fitter, rng: Rng, earlier: Fit) -> tuple[Fit, Peak]:
     space = fitter.surface.space
     z = starting.position(space, params_from(earlier, space, fitter.params))
     if earlier.status != 0:
-        return fitter.fit(rng, fitter.searched(rng, z[None]), None)
+        return fitter.fit(rng, *fitter.searched(rng, z[None]))
     same = space == earlier._space
     ends = [z, *(np.asarray(earlier._rivals, float) if same else ())]
     covariance = np.asarray(covariance_from(earlier, space, jnp.asarray(z)), float)
@@ -148,7 +148,7 @@ def maximize(
     """Find the maximum of the likelihood, with standard errors, for any kind of kernel.
 
     Iterated filtering carries each start to the right region. From the best, Newton steps on a
-    quadratic fitted to twisted runs reach the top, and that quadratic gives the covariance. The
+    quadratic, fitted to bootstrap and then twisted runs, reach the top and give the covariance. The
     result depends on `key` alone. Python decides each step, so this cannot run under `jit`.
 
     Args:

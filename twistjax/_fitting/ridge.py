@@ -35,7 +35,7 @@ def _crest(surface: Surface, rng: Rng, w: np.ndarray, across: np.ndarray, n_roun
 def _walk(
     surface: Surface, rng: Rng, peak: Peak, along: np.ndarray, across: np.ndarray, n_rounds: int
 ) -> tuple[float, np.ndarray]:
-    """Follow the crest from the step `along`. Gives the last fall, and where the fall is `_EDGE`."""
+    """Follow the crest from the step `along`. Gives the last fall, and where it is `_EDGE`."""
     farthest = _FARTHEST / max(np.max(abs(along) * surface.is_logarithmic), 1e-9)
     inner, inner_fall, gone, stride, guess = peak.w, 0.0, 0.0, 1.0, peak.w + along
     for _ in range(_MOST_STEPS):

@@ -4,11 +4,12 @@ The steps take the shape of the swarm and of its drift, so they line up with a r
 the *heat*, is held while the likelihood rises, and falls when it stalls.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from twistjax._fitting.climb import Note, Peak, climb
 from twistjax._fitting.quadratic import spectral
 from twistjax._fitting.surface import Rng, Surface
 
@@ -20,6 +21,8 @@ _MOST_STINTS = 25
 _MOST_RESCUES = 6
 _PROGRESS = 3.0  # of log-likelihood in a stint
 _FAR_BEHIND = 20.0
+_MOST_ROUNDS = 8
+_TOO_NOISY = 3.0  # the sd of a bootstrap run, for Newton steps to be of use
 _FAILURE = -1e30  # the score of a time that no particle explains
 
 
@@ -40,10 +43,27 @@ def _score(increments: np.ndarray) -> float:
     return float(np.where(np.isfinite(increments), increments, _FAILURE).sum())
 
 
-def _still(surface: Surface, rng: Rng, w: np.ndarray) -> float:
-    """The bootstrap filter's likelihood, from the program that is already compiled."""
+def _increments(surface: Surface, rng: Rng, w: np.ndarray) -> np.ndarray:
+    """The bootstrap filter's, from the program that is already compiled."""
     none = np.zeros((len(w), len(w)))
-    return _score(surface.wander(rng, w, 0 * w, none, none, N_PARTICLES).log_increment)
+    return surface.wander(rng, w, 0 * w, none, none, N_PARTICLES).log_increment
+
+
+def _still(surface: Surface, rng: Rng, w: np.ndarray) -> float:
+    return _score(_increments(surface, rng, w))
+
+
+class _Untwisted(Surface):
+    """A noisier surface, with nothing more to compile or learn."""
+
+    def learn(self, rng: Rng, w: np.ndarray) -> Any:
+        return None
+
+    def increments(self, rng: Rng, twist: Any, points: Sequence[np.ndarray]) -> np.ndarray:
+        tasks = list(zip(rng.spawn(len(points)), points, strict=True))
+        return np.reshape(
+            self.map(lambda on, task: _increments(on, *task), tasks), (-1, self.length)
+        )
 
 
 def _reshaped(shape: np.ndarray, spread: np.ndarray, drift: np.ndarray) -> np.ndarray:
@@ -119,3 +139,14 @@ def search(
         cutoff = walkers[order[0]].score - _FAR_BEHIND
         walkers = {i: walkers[i] for i in order if i in safe or walkers[i].score >= cutoff}
     return walkers
+
+
+def polished(surface: Surface, rng: Rng, walker: Walker, n_rounds: int, note: Note) -> Peak | None:
+    """Newton steps on bootstrap runs, if those allow. They gain what the random walk blurs."""
+    rough = _Untwisted(**vars(surface)).replace(most_particles=0)
+    runs = rough(rng, rough.learn(rng, walker.best), [walker.best] * 6)
+    if runs.min() == -np.inf or runs.std(ddof=1) > _TOO_NOISY:
+        return None
+    guess = np.diag(0.1 * np.maximum(surface.scales(walker.best), walker.floor)) ** 2
+    peak = climb(rough, rng, walker.best, guess, min(n_rounds, _MOST_ROUNDS), note)
+    return peak if peak.level > runs.mean() - runs.std(ddof=1) else None

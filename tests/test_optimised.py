@@ -1,0 +1,38 @@
+"""Every method, compiled as a user's program is. Other tests skip optimisations to save time."""
+
+import jax
+import numpy as np
+import pytest
+
+import twistjax as tj
+from benchmarks import problems
+from tests.helpers import KEY, YS, assert_estimates, every_method, kalman, walk
+from tests.test_steering import chain, compound
+
+pytestmark = pytest.mark.heavy
+
+EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+
+
+def estimate(model, ys, method):
+    def call(key, model):
+        return tj.estimate(key, model, ys, method=method, n_replicates=32)
+
+    return jax.jit(call, compiler_options=EMITTERS)(KEY, model)
+
+
+@every_method
+def test_a_gaussian_kernel(method):
+    assert_estimates(estimate(walk(), YS, method), kalman(walk(), YS)[0])
+
+
+def test_a_poisson_gamma_kernel():
+    model, ys, truth = problems.volatility(length=50)
+    assert_estimates(estimate(model, ys, tj.Tilt(several_modes=False)), truth)
+
+
+def test_a_steered_simulator():
+    (model, truth), ys = chain(compound), np.array([17.0, 18.0, 15.0, 17.0])
+    fit = estimate(model, ys, tj.Tilt(several_modes=False))
+    assert not fit.twist._sampler.is_idle(fit.twist._rows)
+    assert_estimates(fit, truth(ys))
