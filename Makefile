@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-all test-newest lint docs notebooks wheel paper benchmarks
+.PHONY: demo test test-all test-newest test-oldest lint docs notebooks wheel paper benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m twistjax
@@ -20,6 +20,13 @@ test-newest:
 	$(or $(NEWEST),python3.13) -m venv $(VENV)-newest
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax '.[plot]' pandas pytest scipy
 	$(VENV)-newest/bin/pytest -q tests/test_tracing.py tests/test_steering.py -k 'tracing or explain or (unbiased and (loops or branches or small))'
+
+# Every lower bound of pyproject.toml, taken exactly.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --quiet pandas pytest pytest-xdist scipy \
+		$$(grep -E '^(dependencies|plot|arviz) =' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | tr '>' =)
+	$(VENV)-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
