@@ -9,6 +9,10 @@ import twistjax as tj
 from benchmarks import measure
 
 
+def log_prior(p):
+    return -p["sigma"]
+
+
 def main():
     quick = measure.arguments(__doc__).quick
     model, ys = tj.models.log_volatility(), tj.datasets.wti()[: 100 if quick else 1000]
@@ -17,9 +21,7 @@ def main():
     calls = {
         "estimate": lambda key: tj.estimate(key, model, ys, n_replicates=64),
         "sweep": lambda key: tj.sweep(key, model, ys, points, progress=False),
-        "pmmh": lambda key: tj.pmmh(
-            key, model, ys, lambda p: -p["sigma"], n_samples=25, n_warmup=0, **free
-        ),
+        "pmmh": lambda key: tj.pmmh(key, model, ys, log_prior, n_samples=100, n_warmup=0, **free),
         "maximize": lambda key: tj.maximize(key, model, ys, **free),
     }
     table = measure.Table("cores")
