@@ -36,7 +36,7 @@ def run_particles(python, name, problem, n, n_runs, qmc=False):
     script = Path(__file__).with_name("in_numpy.py")
     text = subprocess.check_output([python, script], input=json.dumps(job), text=True)
     values, seconds = np.array(json.loads(text)).T
-    return measure.Runs(values - problem.truth, []), float(np.median(seconds))
+    return measure.Runs(values - (problem.truth or np.nan), []), float(np.median(seconds))
 
 
 def ours(problem, n):
