@@ -153,17 +153,10 @@ def wti(quick):
     Table("fitting WTI").add({**row, "seconds": seconds})
 
 
-def coverage(people, quick):
+def coverage(n_data_sets):
     """How often the estimate ± 1.96 standard errors covers the truth. A NaN counts as a miss."""
-    n_data_sets, sizes = (
-        2 if quick else 100,
-        {"susceptible": 0.99 * people, "infected": people / 100},
-    )
-    truth, bounds = (
-        tj.models.sir(**sizes),
-        {"beta": POSITIVE, "gamma": POSITIVE, "reporting": (0, 1)},
-    )
-    start = tj.models.sir(1.0, 0.1, 0.3, **sizes)
+    truth, bounds = tj.models.sir(), {"beta": POSITIVE, "gamma": POSITIVE, "reporting": (0, 1)}
+    start = tj.models.sir(1.0, 0.1, 0.3)
 
     def study(i):
         ys = tj.models.simulate(jax.random.key(1000 + i), truth, 60)[1]
@@ -175,9 +168,7 @@ def coverage(people, quick):
 
     converged, *covered = np.sum(in_parallel(study, range(n_data_sets)), 0).tolist()
     counts = dict(zip(bounds, covered, strict=True))
-    Table(f"coverage on SIR in {people} people").add(
-        {"data sets": n_data_sets, "converged": converged, **counts}
-    )
+    Table("coverage on SIR").add({"data sets": n_data_sets, "converged": converged, **counts})
 
 
 class Course(NamedTuple):
@@ -360,8 +351,7 @@ if __name__ == "__main__":
     STUDIES = {
         "accuracy": accuracy,
         "wti": wti,
-        "coverage": functools.partial(coverage, 1000),
-        "coverage-large": functools.partial(coverage, 100_000),
+        "coverage": lambda quick: coverage(2 if quick else 100),
         **{name: functools.partial(race, name) for name in COURSES},
     }
     args = arguments(__doc__, only={"nargs": "+", "choices": STUDIES, "default": list(STUDIES)})

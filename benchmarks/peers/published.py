@@ -12,6 +12,8 @@ from benchmarks import measure, published
 from benchmarks.fitting import pomp_of
 from benchmarks.gains import run_once
 
+REFERENCES = {"dhaka": -985.82, "london": -828.83}
+
 
 def their_filter(name, model, n):
     pomp, theta, _ = pomp_of(name, model, 150)
@@ -41,21 +43,17 @@ def compare(name, table, n_runs):
         )
         row[f"bootstrap's speed-up, N = {n}"] = times["theirs"] / times["ours"]
 
-    def repeated(run, n_runs):
-        """Log-likelihoods, and the seconds for each with every core busy."""
+    def cost(run, n_runs):
+        """With every core busy."""
         start = time.perf_counter()
         runs = measure.in_parallel(run, jax.random.split(key, n_runs))
         values = np.array([getattr(r, "log_likelihood", r) for r in runs], float)
-        return values, (time.perf_counter() - start) / n_runs
+        return np.mean((values - REFERENCES[name]) ** 2) * (time.perf_counter() - start) / n_runs
 
-    # No bootstrap reference is as precise as `estimate`, so each is judged by its own scatter.
-    ours, peer = repeated(estimate, n_runs), repeated(theirs[1024], 3 * n_runs)
-    ours_cost, peer_cost = (values.var(ddof=1) * seconds for values, seconds in (ours, peer))
-    means = {"our mean": f"{ours[0].mean():.2f}", "pypomp's": f"{peer[0].mean():.2f}"}
-    table.add(row | means | {"estimate's gain": peer_cost / ours_cost})
+    table.add(row | {"estimate's gain": cost(theirs[1024], 3 * n_runs) / cost(estimate, n_runs)})
 
 
 if __name__ == "__main__":
     quick, table = measure.arguments(__doc__).quick, measure.Table("peers_published")
-    for name in ("dhaka", "london"):
+    for name in REFERENCES:
         compare(name, table, 2 if quick else 12)
