@@ -24,7 +24,7 @@ test-newest:
 # Every lower bound of pyproject.toml, taken exactly.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	$(VENV)-oldest/bin/python -m pip install --quiet pandas pytest pytest-xdist scipy \
+	$(VENV)-oldest/bin/python -m pip install --quiet -e . pandas pytest pytest-xdist scipy \
 		$$(grep -E '^(dependencies|plot|arviz) =' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | tr '>' =)
 	$(VENV)-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
 
