@@ -97,12 +97,11 @@ def is_near(w: np.ndarray, peak: Peak) -> bool:
 def levels(surface: Surface, rng: Rng, points: Any) -> np.ndarray:
     """The likelihood at points that are far apart, so that each needs its own twist."""
 
-    def level(on: Surface, task: tuple[Rng, np.ndarray]) -> float:
-        rng, w = task
+    def level(on: Surface, rng: Rng, w: np.ndarray) -> float:
         value = on.increments(rng, on.learn(rng, w), [w] * 3).sum(1).mean()
         return value if np.isfinite(value) else -np.inf
 
-    return np.array(surface.map(level, list(zip(rng.spawn(len(points)), points, strict=True))))
+    return np.array(surface.map_with_rng(level, rng, points))
 
 
 def same_hill(surface: Surface, rng: Rng, w: np.ndarray, peak: Peak) -> bool:

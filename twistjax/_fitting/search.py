@@ -60,10 +60,7 @@ class _Untwisted(Surface):
         return None
 
     def increments(self, rng: Rng, twist: Any, points: Sequence[np.ndarray]) -> np.ndarray:
-        tasks = list(zip(rng.spawn(len(points)), points, strict=True))
-        return np.reshape(
-            self.map(lambda on, task: _increments(on, *task), tasks), (-1, self.length)
-        )
+        return np.reshape(self.map_with_rng(_increments, rng, points), (-1, self.length))
 
 
 def _reshaped(shape: np.ndarray, spread: np.ndarray, drift: np.ndarray) -> np.ndarray:
@@ -80,8 +77,7 @@ def _reshaped(shape: np.ndarray, spread: np.ndarray, drift: np.ndarray) -> np.nd
     return spectral(shape * (d / np.trace(shape)), lambda v: np.maximum(v, 1e-4))
 
 
-def _stint(surface: Surface, task: tuple[Rng, Walker]) -> Walker:
-    rng, walker = task
+def _stint(surface: Surface, rng: Rng, walker: Walker) -> Walker:
     w, shape, levels = walker.w, walker.shape, []
     later = surface.acts_later @ surface.basis > 0
     block, length = np.ix_(later, later), surface.length
@@ -119,9 +115,7 @@ def search(
     floor = np.where(
         surface.is_logarithmic, 1, 0.3 * np.median([surface.scales(w) for w in starts], 0)
     )
-    scores = surface.map(
-        lambda on, task: _still(on, *task), list(zip(rng.spawn(n), starts, strict=True))
-    )
+    scores = surface.map_with_rng(_still, rng, list(starts))
     walkers = {
         i: Walker(w, floor, np.eye(d), _HOT, -np.inf, w, score)
         for i, (w, score) in enumerate(zip(starts, scores, strict=True))
@@ -130,8 +124,8 @@ def search(
         note(i, walker.w, walker.score if walker.score > _FAILURE else -np.inf)
     for stint in range(_MOST_STINTS):
         hot = [i for i, walker in walkers.items() if walker.heat > _COLD]
-        tasks = list(zip(rng.spawn(len(hot)), (walkers[i] for i in hot), strict=True))
-        for i, walker in zip(hot, surface.map(_stint, tasks), strict=True):
+        moved = surface.map_with_rng(_stint, rng, [walkers[i] for i in hot])
+        for i, walker in zip(hot, moved, strict=True):
             walkers[i] = walker
             note(i, walker.best, walker.score if walker.score > _FAILURE else -np.inf)
         order = sorted(walkers, key=lambda i: -walkers[i].score)

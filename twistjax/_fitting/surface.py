@@ -91,6 +91,13 @@ class Surface:
     def map(self, f: Callable[["Surface", Any], Any], tasks: Sequence[Any]) -> list[Any]:
         return self.workers.map(lambda worker, task: f(self.replace(workers=worker), task), tasks)
 
+    def map_with_rng(
+        self, f: Callable[["Surface", Rng, Any], Any], rng: Rng, tasks: Sequence[Any]
+    ) -> list[Any]:
+        """Each task gets a generator of its own, so that the order of the work does not matter."""
+        pairs = list(zip(rng.spawn(len(tasks)), tasks, strict=True))
+        return self.map(lambda on, pair: f(on, *pair), pairs)
+
     def _floats(self, *arrays: np.ndarray) -> list[np.ndarray]:
         with np.errstate(over="ignore"):
             return [a.astype(bits.real()) for a in arrays]
@@ -141,10 +148,10 @@ class Surface:
         """Log-likelihoods, with −inf for any failure."""
         if self.effort.own_twists:
 
-            def run(on: Surface, task: tuple[Rng, np.ndarray]) -> float:
-                return on.increments(task[0], on.learn(*task), [task[1]]).sum()
+            def run(on: Surface, rng: Rng, w: np.ndarray) -> float:
+                return on.increments(rng, on.learn(rng, w), [w]).sum()
 
-            values = np.array(self.map(run, list(zip(rng.spawn(len(points)), points, strict=True))))
+            values = np.array(self.map_with_rng(run, rng, points))
         else:
             values = self.increments(rng, twist, points).sum(1)
         return np.where(np.isfinite(values), values, -np.inf)
