@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._inference.space import Space, depends_on
+from twistjax._inference.workers import single_core
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, log_potentials, state_like
@@ -46,7 +47,7 @@ def acts_later(model: Model, series: Series, space: Space) -> np.ndarray:
     return np.repeat(used, [len(entry.low) for entry in space.entries])
 
 
-@functools.partial(jax.jit, static_argnames=("space", "n"))
+@functools.partial(single_core, static_argnames=("space", "n"))
 @remembering()
 def wander(
     seed: bits.Seed,

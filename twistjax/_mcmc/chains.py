@@ -68,6 +68,7 @@ class Chains:
     def _at(self, job: Job, z: Array) -> Model:
         return job.model.replace(params=self.space.params(z, job.model.params))
 
+    @functools.partial(jax.jit, static_argnums=0, inline=True)  # so that it is traced once
     def _learn(self, job: Job, seed: bits.Seed, z: Array) -> Twist:
         return self.learner.unless_given(None, seed, self._at(job, z), job.series)
 
@@ -75,7 +76,7 @@ class Chains:
         """The shapes of the twist that each chain keeps, if it keeps one."""
         if self.relearn or job.twist is not None:
             return None
-        return jax.eval_shape(self._learn, job, job.seed, self.space.position(job.model.params))
+        return Chains._learn.eval_shape(self, job, job.seed, self.space.position(job.model.params))
 
     def start(self, job: Job) -> State:
         z = self.space.position(job.model.params)
