@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 
 from twistjax._filter.twist import Look, Move, Step
@@ -22,6 +23,7 @@ from twistjax._methods.defended import DefendedMethod
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
+from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.weights import Weights, log_add, weigh
 
 _MOST_DEFENCE = 0.3  # that a poor rehearsal alone can call for
@@ -34,9 +36,41 @@ class Row(NamedTuple):
     anchors: PyTree  # for each mode, a typical parent
 
 
-class _Plan(NamedTuple):
-    row: Row
-    tilts: PyTree  # the kernel's plan for each mode
+class _Mode(NamedTuple):
+    q: LogQuadratic
+    height: Array
+    tilt: PyTree  # the kernel's plan
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """Several modes are packed in one array, to be unpacked inside the loops over them.
+
+    A loop with many inputs makes XLA wake its other threads at every step, which costs more than
+    a small filter's work.
+    """
+
+    n_modes: Array
+    defence: Array
+    stack: PyTree
+    unpack: Callable[[PyTree], _Mode] | None = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(row: Row, tilts: PyTree) -> "_Plan":
+        stack = _Mode(row.modes.q, row.modes.height, tilts)
+        if len(stack.height) == 1:
+            return _Plan(row.modes.n, row.defence, stack, None)
+        packed = jax.vmap(lambda mode: ravel_pytree(mode)[0])(stack)
+        return _Plan(row.modes.n, row.defence, packed, ravel_pytree(control.row(stack, 0))[1])
+
+    def mode(self, k: Any) -> _Mode:
+        one = control.row(self.stack, k)
+        return self.unpack(one) if self.unpack else one
+
+    def modes(self) -> Modes:
+        stack = jax.vmap(self.unpack)(self.stack) if self.unpack else self.stack
+        return Modes(stack.q, stack.height, self.n_modes)
 
 
 class _Memo(NamedTuple):
@@ -49,7 +83,7 @@ def _picked(
     step: Step, chosen: Array, whole: Tilted, tilted: Callable[[Array], Tilted]
 ) -> tuple[Array, Tilted]:
     """Each particle's mode, and its tilt. One that is steered picks by mass, and another evenly."""
-    n_modes, n = step.plan.row.modes.n, len(chosen)
+    n_modes, n = step.plan.n_modes, len(chosen)
     u = bits.lattice(bits.child_word(step.seed[1], 2), n, axis=1)
 
     def consider(k: Array, state: Any) -> Any:
@@ -152,7 +186,7 @@ class Tilt(DefendedMethod):
             anchor = None if site.before is None else particles.cast(anchor, site.before)
             return kernel.plan_tilt(site, q, anchor)
 
-        return _Plan(row, self._for_each_mode(kernel, row.modes.n, one))
+        return _Plan.of(row, self._for_each_mode(kernel, row.modes.n, one))
 
     def form(self, kernel: Kernel, site: Site) -> Kernel:
         return kernel.tiltable(site) or kernel.quickest(site)
@@ -166,36 +200,36 @@ class Tilt(DefendedMethod):
         return self.form(kernel, site).noise(seed, site, n, stratified=True)
 
     def _tilted(self, kernel: Tiltable, step: Step, x: PyTree, n: int, k: Any) -> Tilted:
-        log_mass, law = kernel.tilt(step.site, x, control.row(step.plan.tilts, k), n)
-        return Tilted(log_mass + step.plan.row.modes.height[k], law)
+        mode = step.plan.mode(k)
+        log_mass, law = kernel.tilt(step.site, x, mode.tilt, n)
+        return Tilted(log_mass + mode.height, law)
 
     def look(self, step: Step, x: PyTree, weights: Weights) -> Look:
         if (kernel := step.kernel.tiltable(step.site)) is None:
             return Look(weights)
-        row, n = step.plan.row, len(weights.log)
+        plan, n = step.plan, len(weights.log)
         log_total, law = self._tilted(kernel, step, x, n, 0)
         if self._room > 1:
             log_total = lax.fori_loop(
                 np.int32(1),
-                row.modes.n,
+                plan.n_modes,
                 lambda k, total: log_add(total, self._tilted(kernel, step, x, n, k).log_mass),
                 log_total,
             )
-        defended = defend(weights, log_total, row.defence)
+        defended = defend(weights, log_total, plan.defence)
         return Look(defended.weights, _Memo(log_total, defended.log_scale[None], law))
 
     def move(self, step: Step, x: PyTree, memo: _Memo, noise: PyTree, log_w: Array) -> Move:
         if (kernel := step.kernel.tiltable(step.site)) is None:
             return super().move(step, x, memo, noise, log_w)
-        (row, tilts), n = step.plan, len(log_w)
-        log_delta = jnp.log(row.defence)
+        plan, n = step.plan, len(log_w)
+        log_delta = jnp.log(plan.defence)
         u = bits.lattice(bits.child_word(step.seed[0], 1), n)
         chosen = u * (1 + jnp.exp(memo.log_total + memo.log_scale - log_delta)) > 1
-        log_part = log_delta - jnp.log(row.modes.n.astype(u.dtype))
+        log_part = log_delta - jnp.log(plan.n_modes.astype(u.dtype))
 
         def by_mode(k: Any, tilted: Tilted) -> Move:
-            plan = control.row(tilts, k)
-            draw = kernel.push_tilted(step.site, x, noise, plan, tilted.law, chosen)
+            draw = kernel.push_tilted(step.site, x, noise, plan.mode(k).tilt, tilted.law, chosen)
             log_psi = log_add(tilted.log_mass + memo.log_scale + draw.log_ratio, log_part)
             return Move(
                 draw.particles, draw.noise if step.keep_noise else None, -log_psi, draw.remote
@@ -212,13 +246,13 @@ class Tilt(DefendedMethod):
             def merge(k: Array, so_far: Move, new: Move) -> Move:
                 return particles.choose(mode == k, new, so_far)
 
-            return control.fold(lambda k: by_mode(k, tilted), merge, row.modes.n, peel=False)
+            return control.fold(lambda k: by_mode(k, tilted), merge, plan.n_modes, peel=False)
 
         def shared_out(mode: Array, move: Move) -> Move:
-            log_share = _log_share(row.modes, mode, move.particles, memo.log_scale, log_part)
+            log_share = _log_share(plan.modes(), mode, move.particles, memo.log_scale, log_part)
             return move._replace(log_correction=move.log_correction + log_share)
 
-        several = row.modes.n > 1
+        several = plan.n_modes > 1
         if kernel.is_linearised:  # its move is costly to compile, so it appears once
             mode, tilted = control.when(
                 several, lambda _: picked(), (jnp.zeros(n, np.int32), first)
