@@ -4,9 +4,10 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from twistjax._numerics import bits, particles
+from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
 
@@ -24,6 +25,13 @@ class Tilted(NamedTuple):
 
     log_mass: Array  # log M(q), or a stand-in for it: always finite
     law: PyTree
+
+
+def summed_once(log_mass: Array, n_coordinates: int) -> Array:
+    """A log-mass, or NaN. Without this, XLA sums over the coordinates again for each of them."""
+    if n_coordinates == 1:
+        return log_mass
+    return control.apart(lambda m: jnp.where(jnp.isfinite(m), m, jnp.nan), log_mass)
 
 
 class TiltedDraw(NamedTuple):

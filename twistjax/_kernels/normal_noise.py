@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from twistjax import _checks
-from twistjax._kernels.base import Tilted
+from twistjax._kernels.base import Tilted, summed_once
 from twistjax._numerics import bits, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
@@ -19,6 +19,7 @@ def normals(seed: bits.Seed, shape: tuple[int, int], stratified: bool) -> Array:
 def tilt_noise(q: LogQuadratic, factor: NormalTilt, mean: Array, n: int, extra: PyTree) -> Tilted:
     """Tilt each particle's noise. One that overflows keeps a shift of NaN, and moves plainly."""
     shift, log_mass = particles.spread(factor.locate(q, mean), n)
+    log_mass = summed_once(log_mass, len(mean))
     finite = jnp.isfinite(log_mass)
     return Tilted(jnp.where(finite, log_mass, 0), (jnp.where(finite[None], shift, jnp.nan), extra))
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twistjax import _checks
-from twistjax._kernels.base import Site, Tiltable, Tilted, TiltedDraw
+from twistjax._kernels.base import Site, Tiltable, Tilted, TiltedDraw, summed_once
 from twistjax._kernels.steering.laws import Aim, Dice, Law
 from twistjax._kernels.steering.plan import Plan, make_plan, skeleton
 from twistjax._kernels.steering.repeating import repeated
@@ -71,7 +71,7 @@ class ClosedLoop(Tiltable):
         landed, cost = particles.alone(landing(None)) if x is None else particles.over(landing, x)
         w = plan.q.coordinates(landed)
         climb = plan.slope[:, None] - 0.5 * la.matvec(plan.curvature[..., None], w)
-        log_mass = plan.level - cost + la.total(w * climb)
+        log_mass = summed_once(plan.level - cost + la.total(w * climb), len(w))
         sound = jnp.isfinite(log_mass)  # if not, the defence alone keeps the particle
         tilted = Tilted(jnp.where(sound, log_mass, -1e30), jnp.where(sound[None], w, 0))
         return particles.spread(tilted, n)
