@@ -15,6 +15,7 @@ import pytest
 import twistjax as tj
 from tests import mesh_worker
 from tests.helpers import KEY, YS, assert_estimates, kalman, walk
+from twistjax._inference.learn import Learner
 from twistjax._inference.workers import n_threads
 from twistjax._inspection import prepared
 from twistjax._mcmc import pmmh as pmmh_module
@@ -51,6 +52,19 @@ def test_chains_on_threads_are_the_chains_of_one_program(monkeypatch):
     whole = samples()
     monkeypatch.setattr(pmmh_module, "_LONG_RUN", 0)
     chex.assert_trees_all_close(samples(), whole, rtol=1e-2)
+
+
+def test_a_second_call_of_pmmh_traces_no_learner(monkeypatch):
+    def log_prior(p):
+        return -p["step"]
+
+    def samples():
+        options = {"free": ["step"], "bounds": {"step": (0, None)}, "n_samples": 2, "n_warmup": 0}
+        return tj.pmmh(KEY, walk(), YS, log_prior, method=tj.Bootstrap(), **options).samples
+
+    first = samples()
+    monkeypatch.delattr(Learner, "unless_given")
+    chex.assert_trees_all_equal(samples(), first)
 
 
 def test_a_model_that_waits_for_xlas_threads_gets_only_one():
