@@ -1,34 +1,56 @@
-"""Long calls outside `jit`, on every core over one thread."""
+"""Long calls outside `jit`, in a process that has every core, over one that has one. Linux only."""
 
+import functools
+import multiprocessing
 import os
-from unittest import mock
+from concurrent.futures import ProcessPoolExecutor
 
+import jax
 import numpy as np
 
 import twistjax as tj
 from benchmarks import measure
+
+FREE = {"free": ["sigma"], "bounds": {"sigma": (0, None)}, "progress": False}
 
 
 def log_prior(p):
     return -p["sigma"]
 
 
+CALLS = {
+    "estimate": functools.partial(tj.estimate, n_replicates=64),
+    "sweep": lambda *a: tj.sweep(*a, {"sigma": np.linspace(0.1, 0.3, 8)}, progress=False),
+    "pmmh": lambda *a: tj.pmmh(*a, log_prior, n_samples=100, n_warmup=50, **FREE),
+    "maximize": functools.partial(tj.maximize, **FREE),
+}
+
+
+def call(name, length):
+    model, ys = tj.models.log_volatility(), tj.datasets.wti()[:length]
+    jax.block_until_ready(CALLS[name](jax.random.key(0), model, ys))
+
+
+def process_on(cores):
+    """A cap on our threads would not do, since XLA has threads of its own."""
+    fresh = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, fresh, os.sched_setaffinity, (0, cores))
+
+
 def main():
-    quick = measure.arguments(__doc__).quick
-    model, ys = tj.models.log_volatility(), tj.datasets.wti()[: 100 if quick else 1000]
-    free = {"free": ["sigma"], "bounds": {"sigma": (0, None)}, "progress": False}
-    points = {"sigma": np.linspace(0.1, 0.3, 4)}
-    calls = {
-        "estimate": lambda key: tj.estimate(key, model, ys, n_replicates=64),
-        "sweep": lambda key: tj.sweep(key, model, ys, points, progress=False),
-        "pmmh": lambda key: tj.pmmh(key, model, ys, log_prior, n_samples=100, n_warmup=0, **free),
-        "maximize": lambda key: tj.maximize(key, model, ys, **free),
-    }
-    table = measure.Table("cores")
-    for name, call in calls.items():
-        alone = mock.patch.dict(os.environ, TWISTJAX_THREADS="1")(lambda key, call=call: call(key))
-        times = measure.race({"one": alone, "all": call}, 3)
-        table.add({"call": name, "seconds": times["all"], "speed-up": times["one"] / times["all"]})
+    length = 100 if measure.arguments(__doc__).quick else 1000
+    cores, table = os.sched_getaffinity(0), measure.Table("cores")
+    with process_on({min(cores)}) as one, process_on(cores) as every:
+        for name in CALLS:
+
+            def run(process, _, name=name):
+                return process.submit(call, name, length).result()
+
+            runners = {"one": functools.partial(run, one), "all": functools.partial(run, every)}
+            times = measure.race(runners, 5)
+            table.add(
+                {"call": name, "seconds": times["all"], "speed-up": times["one"] / times["all"]}
+            )
 
 
 if __name__ == "__main__":

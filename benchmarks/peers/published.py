@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pypomp
+from scipy.special import logsumexp
 
 import twistjax as tj
 from benchmarks import measure, published
 from benchmarks.fitting import pomp_of
 from benchmarks.gains import run_once
-
-REFERENCES = {"dhaka": -985.82, "london": -828.83}
 
 
 def their_filter(name, model, n):
@@ -23,6 +22,19 @@ def their_filter(name, model, n):
         return pypomp.functional.pfilter(struct, params, n, key.reshape(1, 1), 0.5)["logLik"][0, 0]
 
     return jax.jit(run)
+
+
+def scatter(run, n_runs):
+    """The runs' log-mean, their error about it, and the seconds for each with every core busy.
+
+    No reference that we can afford is precise enough to judge `estimate`.
+    """
+    start = time.perf_counter()
+    runs = measure.in_parallel(run, jax.random.split(jax.random.key(0), n_runs))
+    seconds = (time.perf_counter() - start) / n_runs
+    values = np.array([getattr(r, "log_likelihood", r) for r in runs], float)
+    mean = logsumexp(values, b=1 / n_runs)
+    return mean, np.sqrt(np.sum((values - mean) ** 2) / (n_runs - 1)), seconds
 
 
 def compare(name, table, n_runs):
@@ -39,21 +51,24 @@ def compare(name, table, n_runs):
     row |= {"compiling s": first[0], "over pypomp's": first[0] / first[1]}
     for n, run in theirs.items():
         times = measure.race(
-            {"ours": lambda k, n=n: run_once(k, model, ys, None, n), "theirs": run}, 2
+            {"ours": lambda k, n=n: run_once(k, model, ys, None, n), "theirs": run}, 5
         )
         row[f"bootstrap's speed-up, N = {n}"] = times["theirs"] / times["ours"]
 
-    def cost(run, n_runs):
-        """With every core busy."""
-        start = time.perf_counter()
-        runs = measure.in_parallel(run, jax.random.split(key, n_runs))
-        values = np.array([getattr(r, "log_likelihood", r) for r in runs], float)
-        return np.mean((values - REFERENCES[name]) ** 2) * (time.perf_counter() - start) / n_runs
-
-    table.add(row | {"estimate's gain": cost(theirs[1024], 3 * n_runs) / cost(estimate, n_runs)})
+    errors = [
+        scatter(estimate, n_runs),
+        scatter(theirs[1024], 6 * n_runs),
+        scatter(theirs[8192], 2 * n_runs),
+    ]
+    costs = [sd**2 * seconds for _, sd, seconds in errors]
+    for who, (mean, sd, _) in zip(("estimate", *theirs), errors, strict=True):
+        row[f"{who}: mean; RMSE"] = f"{mean:.2f}; {sd:.2g}"
+    table.add(row | {"estimate's gain": min(costs[1:]) / costs[0]})
 
 
 if __name__ == "__main__":
-    quick, table = measure.arguments(__doc__).quick, measure.Table("peers_published")
-    for name in REFERENCES:
-        compare(name, table, 2 if quick else 12)
+    names = "dhaka", "london"
+    args = measure.arguments(__doc__, only={"nargs": "+", "choices": names, "default": names})
+    table = measure.Table("peers_published")
+    for name in args.only:
+        compare(name, table, 2 if args.quick else 16)
