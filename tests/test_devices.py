@@ -15,11 +15,11 @@ import pytest
 import twistjax as tj
 from tests import mesh_worker
 from tests.helpers import KEY, YS, assert_estimates, kalman, walk
-from twistjax._inference.learn import Learner
-from twistjax._inference.workers import n_threads
 from twistjax._inspection import prepared
-from twistjax._mcmc import pmmh as pmmh_module
+from twistjax._likelihood.learn import Learner
 from twistjax._numerics import resampling
+from twistjax._posteriors import pmmh as pmmh_module
+from twistjax._programs.workers import n_threads
 
 
 def python(*arguments, **variables):

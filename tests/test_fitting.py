@@ -15,8 +15,8 @@ from benchmarks.fitting import exact_interval, flat, highest, kalman_function, s
 from tests.helpers import KEY, assert_estimates
 from twistjax._fitting import climb, swarm
 from twistjax._fitting.interval import Point, end
-from twistjax._inference.space import Space
 from twistjax._observations import as_series
+from twistjax._space import Space
 
 POSITIVE = (0, None)
 VARIANCES = dict.fromkeys(["noise_variance", "step_variance"], POSITIVE)

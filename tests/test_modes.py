@@ -9,8 +9,8 @@ from scipy import stats
 import twistjax as tj
 from benchmarks import exact, modes, problems
 from tests.helpers import KEY, YS, assert_estimates, assert_mean, assert_unbiased, over_keys, walk
-from twistjax._inference.learn import Evidence
-from twistjax._inference.verdict import Doubt, Runs, judge
+from twistjax._likelihood.learn import Evidence
+from twistjax._likelihood.verdict import Doubt, Runs, judge
 
 
 @pytest.mark.heavy

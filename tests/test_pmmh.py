@@ -10,7 +10,7 @@ from scipy import stats
 
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_mean, kalman, walk
-from twistjax._mcmc import diagnostics
+from twistjax._posteriors import diagnostics
 
 ONLY_STEP = {"fixed": [name for name in walk().params if name != "step"], "progress": False}
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax._inference.space import Space, named_leaves, with_leaves
-from twistjax._inference.table import is_one_result, table
 from twistjax._numerics.particles import PyTree
+from twistjax._space import Entry, Space, named_leaves, with_leaves
 from twistjax._status import Checked, Status
+from twistjax._table import is_one_result, table
 
 STATIC = {"static": True}
 
@@ -52,6 +52,15 @@ class Fit(Checked):
     _rivals: np.ndarray  # the positions at which the other starts ended
 
     _shown = ("log_likelihood", "standard_error", "converged", "status")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the space as plain tuples, so that the pickle names nothing private."""
+        return super().__getstate__() | {"_space": dataclasses.astuple(self._space)[0]}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if not isinstance(self._space, Space):
+            vars(self)["_space"] = Space(tuple(Entry(*fields) for fields in stored["_space"]))
 
     @property
     def names(self) -> list[str]:

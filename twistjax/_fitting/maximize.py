@@ -18,15 +18,15 @@ from twistjax._fitting.fit import Fit, covariance_from, params_from
 from twistjax._fitting.fitter import Fitter
 from twistjax._fitting.surface import Effort, Rng, Surface
 from twistjax._fitting.swarm import acts_later
-from twistjax._inference.learn import Learner, check_arguments
-from twistjax._inference.progress import counter
-from twistjax._inference.space import Bounds, Space, free_names
-from twistjax._inference.workers import Workers, n_threads
 from twistjax._inspection import prepared
-from twistjax._learning.method import Method
+from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model, captured_tracers
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
+from twistjax._programs.progress import counter
+from twistjax._programs.workers import Workers, n_threads
+from twistjax._space import Bounds, Space, free_names
+from twistjax._twists.method import Method
 
 _STARTS = 4
 _ROUNDS = 30

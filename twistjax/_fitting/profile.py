@@ -20,12 +20,12 @@ from twistjax._fitting.maximize import fitting, refuse_tracers
 from twistjax._fitting.probes import ascend, inverse, levels
 from twistjax._fitting.search import search
 from twistjax._fitting.surface import Rng, Surface
-from twistjax._inference.space import Entry, Space, labels, named_leaves
-from twistjax._inference.table import is_one_result, table
 from twistjax._model import Model, check_model
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
+from twistjax._space import Entry, Space, labels, named_leaves
 from twistjax._status import Checked
+from twistjax._table import is_one_result, table
 
 _FARTHEST = 5.0  # in sds, that the ridge is followed in a straight line
 

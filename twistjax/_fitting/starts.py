@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from twistjax._fitting.surface import Rng
-from twistjax._inference.space import Entry, Space, named_leaves
-from twistjax._inference.sweep import _overlay, _stacked
+from twistjax._likelihood.sweep import _overlay, _stacked
 from twistjax._numerics.particles import PyTree
+from twistjax._space import Entry, Space, named_leaves
 
 _INSIDE = 1e-3  # how far a start on a bound is moved off it
 _SCATTER = 0.7  # of the starts around the first, in units of the scales

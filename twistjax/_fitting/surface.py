@@ -14,12 +14,12 @@ from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Settings
 from twistjax._filter.twist import Twist
 from twistjax._fitting.swarm import Pass, wander
-from twistjax._inference.learn import Learner
-from twistjax._inference.space import Space
-from twistjax._inference.workers import Workers, single_core
+from twistjax._likelihood.learn import Learner
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._observations import Series
+from twistjax._programs.workers import Workers, single_core
+from twistjax._space import Space
 
 Rng = np.random.Generator
 

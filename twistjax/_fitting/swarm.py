@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twistjax._inference.space import Space, depends_on
-from twistjax._inference.workers import single_core
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, log_potentials, state_like
@@ -23,6 +21,8 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import systematic
 from twistjax._numerics.weights import average, equal, weigh
 from twistjax._observations import Series, absent
+from twistjax._programs.workers import single_core
+from twistjax._space import Space, depends_on
 
 
 class Pass(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from twistjax._fitting.fit import Fit
 from twistjax._fitting.profile import Profile
-from twistjax._inference.sweep import Sweep
+from twistjax._likelihood.sweep import Sweep
 from twistjax.plot._axes import axes, expect
 
 if TYPE_CHECKING:

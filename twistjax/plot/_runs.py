@@ -10,9 +10,9 @@ import numpy as np
 
 from twistjax import _checks
 from twistjax._filter.result import FilterResult
-from twistjax._inference.forecast import Forecast
-from twistjax._inference.learn import LearningInfo
-from twistjax._inference.smooth import Smoothed
+from twistjax._likelihood.learn import LearningInfo
+from twistjax._states.forecast import Forecast
+from twistjax._states.smooth import Smoothed
 from twistjax.plot._axes import axes, expect, time_axis
 
 if TYPE_CHECKING:

@@ -1,1 +1,0 @@
-"""How a twist is learnt: families, regression, tempering and the backward pass."""

@@ -1,0 +1,1 @@
+"""Likelihoods: `learn_twist`, `estimate`, `sweep` and `explain`."""

@@ -1,0 +1,112 @@
+"""`explain`: what the library makes of a model, without running it."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from twistjax._inspection import prepared
+from twistjax._inspection.traces import traces_of
+from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.simulator import MOST_SLOTS, Simulator
+from twistjax._kernels.steering.traced import remembering, traced
+from twistjax._model import Model, check_model
+from twistjax._numerics import particles
+from twistjax._tracing.program import Node, Program
+from twistjax._twists.method import Method
+from twistjax._twists.methods.default import LARGEST_TILT, default_method
+from twistjax._twists.methods.tilt import Tilt
+
+
+class Draw(NamedTuple):
+    """One place at which a simulator draws."""
+
+    kernel: str  # "initial" or "transition"
+    kind: str
+    line: str
+    size: int  # numbers in one move; a while loop counts as one turn
+    steered: bool
+    reason: str  # why it is not, and how to mend that
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation:
+    """What `explain` found. It prints as a report.
+
+    Attributes:
+        method: The method that `method=None` picks.
+        draws: For each draw of a simulator, a named tuple of `kernel`, `kind`, `line`, `size`,
+            `steered`, and the `reason` if it is not.
+        notes: What holds for a kernel as a whole.
+    """
+
+    method: Method
+    draws: tuple[Draw, ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines = [f"method=None picks tj.{type(self.method).__name__}().", *self.notes]
+        for draw in self.draws:
+            verdict = "steered" if draw.steered else f"not steered, since {draw.reason}"
+            lines.append(f"{draw.kernel}: {draw.size} × {draw.kind} at {draw.line}: {verdict}")
+        return "\n  ".join(["Explanation", *lines])
+
+
+def _sources(program: Program, turns: int = 1) -> Iterator[tuple[Node, int]]:
+    """Every source of randomness, and how many numbers it gives."""
+    for node in program.nodes:
+        if node.form == "draw" or node.name == "random_bits":
+            yield node, turns * node.outputs[0].aval.size
+        for body in node.bodies:
+            yield from _sources(body, turns * (node.params["length"] if node.form == "scan" else 1))
+
+
+def _examine(name: str, kernel: Kernel, site: Site, veto: str) -> tuple[list[Draw], list[str]]:
+    if not isinstance(kernel, Simulator):
+        verdict = f"is not tilted, since {veto}" if veto else "is tilted"
+        return [], [f"{name}: a {type(kernel).__name__} kernel, which {verdict}"]
+    if fault := kernel.fault(site):
+        return [], [f"{name}: not steered, since tracing it met something new. {fault}"]
+    simulator, sizes = traced(kernel.f, site), dict[Draw, int]()
+    if not veto and simulator.n_slots > MOST_SLOTS:
+        veto = f"one move draws more than {MOST_SLOTS:,} numbers. Use fewer substeps or groups."
+    for node, size in _sources(simulator.program):
+        obstacle = simulator.draws.get(node)
+        reason = veto or (f"{obstacle.why}. {obstacle.mend}" if obstacle else "")
+        if node.form != "draw":
+            reason = "its law is not known. Build it from normal, uniform, gamma or count draws."
+        draw = Draw(name, node.params.get("kind", "random bits"), node.line, 0, not reason, reason)
+        sizes[draw] = sizes.get(draw, 0) + size
+    draws = [draw._replace(size=size) for draw, size in sizes.items()]
+    return draws, [] if draws else [f"{name}: draws nothing"]
+
+
+@remembering()
+def explain(model: Model, observations: Any, *, missing: Any = None) -> Explanation:
+    """Report the method that `None` picks, and each draw that is steered or not. No filter runs.
+
+    Args:
+        model: The model.
+        observations: As for `particle_filter`.
+        missing: A boolean mask over time.
+
+    Examples:
+        >>> report = tj.explain(tj.models.sir(), [0, 3, 4])
+        >>> [(draw.kind, draw.size, draw.steered) for draw in report.draws]
+        [('binomial', 4, True), ('binomial', 4, True)]
+    """
+    check_model(model)
+    like = traces_of(model, prepared(model, observations, missing)).like
+    method, size, t = default_method(model, like), particles.size(like), jnp.zeros((), "int32")
+    veto = f"the state has more than {LARGEST_TILT} numbers. Pass method=tj.Tilt() to insist."
+    later = _examine(
+        "transition", model.transition, Site(model.params, t, like), veto * (size > LARGEST_TILT)
+    )
+    veto = (
+        ""
+        if isinstance(method, Tilt)
+        else "the transition is not. Pass method=tj.Tilt() to insist."
+    )
+    first = _examine("initial", model.initial, Site(model.params, t, None), veto)
+    return Explanation(method, (*first[0], *later[0]), (*first[1], *later[1]))

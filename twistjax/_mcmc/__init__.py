@@ -1,1 +1,0 @@
-"""Particle marginal Metropolis–Hastings."""

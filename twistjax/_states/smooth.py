@@ -1,0 +1,172 @@
+"""`smooth`: paths of the hidden state, given all the observations."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twistjax import _checks
+from twistjax._filter.result import run_twisted, summarise
+from twistjax._filter.scan import Cloud, Settings
+from twistjax._filter.twist import Twist
+from twistjax._inspection import prepared
+from twistjax._kernels.base import Site
+from twistjax._likelihood.learn import Learner, check_arguments
+from twistjax._model import Model
+from twistjax._numerics import bits, control, particles
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.resampling import categorical
+from twistjax._observations import Series
+from twistjax._programs.workers import is_on_cpu
+from twistjax._status import Checked, Status
+from twistjax._tracing.sharding import on_any_mesh
+from twistjax._twists.method import Method
+
+_METROPOLIS_STEPS = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Smoothed(Checked):
+    """Equally weighted paths, all from one run of the filter.
+
+    Attributes:
+        paths: The states, with leading axes (n_paths, T). Floats are NaN if the run failed.
+        n_distinct: For each time, how many different particles the paths pass through. Where it
+            is small, so is the effective number of paths.
+        log_likelihood: The run's estimate.
+        status: A `Status`.
+        failed_at: The time of the failure, or −1.
+    """
+
+    paths: PyTree
+    n_distinct: Array
+    log_likelihood: Array
+    status: Array
+    failed_at: Array
+
+    _shown = ("paths", "n_distinct", "log_likelihood", "status", "failed_at")
+
+
+def _redraw_parents(
+    seed: bits.Seed, model: Model, t: Array, before: Cloud, now: Cloud, index: Array
+) -> Array:
+    """Metropolis steps towards W·M(·, child), from the true parents, with proposals from W·h.
+
+    A step costs the same however many particles there are. A density of NaN never moves.
+    """
+    site = Site(model.params, t, particles.one_like(before.particles))
+    child = particles.spread(particles.take(now.particles, index), len(index))
+    selection = jnp.exp(now.log_selection)
+
+    def log_ratio(parent: Array) -> Array:
+        x = particles.spread(particles.take(before.particles, parent), len(index))
+        log_h = now.log_selection[parent] - before.log_weights[parent]
+        return model.transition.log_density(site, x, child) - log_h
+
+    def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        proposing, deciding = bits.children(bits.child(seed, i), 2)
+        proposal = categorical(proposing, selection, len(index))
+        value = log_ratio(proposal)
+        accepted = jnp.log(bits.uniform(deciding, index.shape)) < value - state[1]
+        return control.select(accepted, (proposal, value), state)
+
+    parent = now.ancestors[index]
+    return lax.fori_loop(0, _METROPOLIS_STEPS, step, (parent, log_ratio(parent)))[0]
+
+
+@functools.partial(jax.jit, static_argnames=("learner", "settings", "n_paths", "backward"))
+def _smooth(
+    key: Array,
+    model: Model,
+    series: Series,
+    twist: Twist | None,
+    learner: Learner,
+    settings: Settings,
+    n_paths: int,
+    backward: bool,
+) -> Smoothed:
+    learning, filtering, sampling = bits.children(bits.seed_from(key), 3)
+    twist = learner.unless_given(twist, learning, model, series)
+    run = run_twisted(filtering, model, series, twist, settings)
+    result, clouds = summarise(run), run.records.cloud
+    assert clouds is not None
+
+    def step(index: Array, t: Array) -> tuple[Array, Array]:
+        if not backward:
+            return clouds.ancestors[t, index], index
+        before, now = control.row(clouds, t - 1), control.row(clouds, t)
+        return _redraw_parents(bits.child(sampling, t), model, t, before, now, index), index
+
+    last = categorical(bits.child(sampling, 0), jnp.exp(run.log_weights), n_paths)
+    times = jnp.arange(1, series.length, dtype=np.int32)
+    indices = control.prepend(*lax.scan(step, last, times, reverse=True))
+
+    def along_paths(a: Array) -> Array:
+        paths = jnp.moveaxis(jax.vmap(lambda a, index: a[..., index])(a, indices), -1, 0)
+        if not jnp.issubdtype(a.dtype, jnp.floating):
+            return paths
+        return jnp.where(result.status == Status.OK.value, paths, jnp.nan)
+
+    visited = jax.vmap(lambda index: jnp.zeros(settings.n_particles, bool).at[index].set(True))
+    return Smoothed(
+        jax.tree.map(along_paths, clouds.particles),
+        visited(indices).sum(1),
+        result.log_likelihood,
+        result.status,
+        result.failed_at,
+    )
+
+
+@on_any_mesh
+def smooth(
+    key: Array,
+    model: Model,
+    observations: Any,
+    *,
+    n_particles: int,
+    n_paths: int,
+    method: Method | None = None,
+    twist: Twist | None = None,
+    missing: Any = None,
+    backward: bool | None = None,
+) -> Smoothed:
+    """Draw paths of the state given all the observations, learning a twist unless given one.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        observations: As for `particle_filter`.
+        n_particles: The filter's particles. Memory grows with `n_particles` × T.
+        n_paths: The number of paths.
+        method: How the twist is learnt and sampled. None picks by the kernel and the state.
+        twist: A twist to use, in place of `method`.
+        missing: A boolean mask over time.
+        backward: Whether to use backward sampling, which keeps early times diverse, or else to
+            follow each particle's ancestors. By default it is used where the transition has a
+            density: Gaussian and PoissonGamma. Where a Gaussian is singular, ancestors are kept.
+
+    Examples:
+        >>> model, flow = tj.models.local_level(), tj.datasets.nile()
+        >>> tj.smooth(jax.random.key(0), model, flow, n_particles=256, n_paths=50).paths.shape
+        (50, 100)
+    """
+    check_arguments(model, method, twist)
+    if backward and not model.transition.has_density:
+        raise TypeError(
+            f"`backward` sampling needs a density, which a {type(model.transition).__name__} "
+            "transition lacks. Leave `backward` out to follow ancestors."
+        )
+    backward = model.transition.has_density if backward is None else bool(backward)
+    settings = Settings(n_particles, history=True)
+    series = prepared(model, observations, missing)
+    n_paths = _checks.particle_count("n_paths", n_paths)
+    _checks.fits("The paths", n_paths * series.length, "Use a smaller `n_paths`.")
+    if twist is None and is_on_cpu(model, series, key):
+        seed = bits.child(bits.seed_from(key), 0)
+        twist = Learner(method).twins_on_cores(seed, model, series, lambda _: None)[0]._narrowed()
+    return _smooth(key, model, series, twist, Learner(method), settings, n_paths, backward)

@@ -1,0 +1,1 @@
+"""Twists: their families, the methods that sample them, and the backward pass that fits them."""

@@ -1,0 +1,352 @@
+"""Sampling from a tilted kernel."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import logsumexp
+
+from twistjax._filter.twist import Look, Move, Step
+from twistjax._kernels.base import Kernel, Site, Tiltable, Tilted
+from twistjax._kernels.simulator import Simulator
+from twistjax._numerics import bits, control, particles
+from twistjax._numerics import linalg as la
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.quadratic import LogQuadratic
+from twistjax._numerics.weights import Weights, log_add, weigh
+from twistjax._twists.calibration import rehearse
+from twistjax._twists.defence import defend, needed
+from twistjax._twists.families.modes import MOST_MODES, Modes, are_needed, fit_modes, is_split
+from twistjax._twists.families.quadratic import Quadratic
+from twistjax._twists.method import Report, Sample, fit_family
+from twistjax._twists.methods.defended import DefendedMethod
+
+_MOST_DEFENCE = 0.3  # that a poor rehearsal alone can call for
+_WORTH = 0.9  # the share of the bootstrap's error that a twist may leave
+
+
+class Row(NamedTuple):
+    modes: Modes
+    defence: Array
+    anchors: PyTree  # for each mode, a typical parent
+
+
+class _Mode(NamedTuple):
+    q: LogQuadratic
+    height: Array
+    tilt: PyTree  # the kernel's plan
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """Several modes are packed in one array, to be unpacked inside the loops over them.
+
+    A loop with many inputs makes XLA wake its other threads at every step, which costs more than
+    a small filter's work.
+    """
+
+    n_modes: Array
+    defence: Array
+    stack: PyTree
+    unpack: Callable[[PyTree], _Mode] | None = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(row: Row, tilts: PyTree) -> "_Plan":
+        stack = _Mode(row.modes.q, row.modes.height, tilts)
+        if len(stack.height) == 1:
+            return _Plan(row.modes.n, row.defence, stack, None)
+        packed = jax.vmap(lambda mode: ravel_pytree(mode)[0])(stack)
+        return _Plan(row.modes.n, row.defence, packed, ravel_pytree(control.row(stack, 0))[1])
+
+    def mode(self, k: Any) -> _Mode:
+        one = control.row(self.stack, k)
+        return self.unpack(one) if self.unpack else one
+
+    def modes(self) -> Modes:
+        stack = jax.vmap(self.unpack)(self.stack) if self.unpack else self.stack
+        return Modes(stack.q, stack.height, self.n_modes)
+
+
+class _Memo(NamedTuple):
+    log_total: Array  # the mass of all the modes
+    log_scale: Array
+    law: PyTree  # of the first mode
+
+
+def _picked(
+    step: Step, chosen: Array, whole: Tilted, tilted: Callable[[Array], Tilted]
+) -> tuple[Array, Tilted]:
+    """Each particle's mode, and its tilt. One that is steered picks by mass, and another evenly."""
+    n_modes, n = step.plan.n_modes, len(chosen)
+    u = bits.lattice(bits.child_word(step.seed[1], 2), n, axis=1)
+
+    def consider(k: Array, state: Any) -> Any:
+        (below, pick), new = state, tilted(k)
+        share = jnp.where(
+            chosen, jnp.exp(new.log_mass - whole.log_mass), 1 / n_modes.astype(u.dtype)
+        )
+        return below + share, particles.choose(below <= u, (jnp.full(n, k), new), pick)
+
+    start = jnp.zeros(n), (jnp.zeros(n, np.int32), whole)
+    return lax.fori_loop(np.int32(0), n_modes, consider, start)[1]
+
+
+def _log_share(modes: Modes, mode: Array, x: PyTree, log_scale: Array, log_floor: Array) -> Array:
+    """Each landing is shared among the modes, by their parts of ψ. This is its own mode's share."""
+    parts = modes.parts(particles.flatten(x)) + log_scale[None]
+    parts = jnp.where(jnp.isfinite(parts), parts, -1e30)
+    peak = jnp.maximum(parts.max(0), log_floor)
+    floor, parts = jnp.exp(log_floor - peak), jnp.exp(parts - peak[None])
+    is_own = jnp.arange(len(parts), dtype=np.int32)[:, None] == mode[None]
+    own = la.total(jnp.where(is_own, parts, 0)) + floor
+    return jnp.log(own / (la.total(parts) + floor * modes.n.astype(floor.dtype)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Tilt(DefendedMethod):
+    """Sample from the kernel tilted by a learnt q: an exp-quadratic, or a sum of up to six.
+
+    For any transition. A simulator is traced, and each of its draws is steered; `explain` lists
+    them. The twist is ψ = (1 − δ) q/c + δ, so a share δ of the particles follows the plain kernel,
+    in case q is wrong. Learning chooses δ for each time. It reports `beta` (the power of q),
+    `defence` (δ), `n_modes`, `chi2`, `untwisted_chi2` and `failed`.
+
+    Args:
+        family: A `Quadratic` without features. By default it is full for a state of up to 8
+            coordinates, and diagonal above.
+        min_defence: The least δ. Raise it to about 0.5 if you want filtering distributions.
+        several_modes: Whether q may be a sum. By default learning finds out, given 8 particles for
+            each coefficient.
+    """
+
+    min_defence: float = 1e-4
+    several_modes: bool | None = None
+
+    keeps_modes: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Quadratic.require_plain(self.family, "Tilt")
+
+    def settled(self, like: PyTree, n_particles: int) -> Self:
+        method = super().settled(like, n_particles)
+        if self.several_modes is None and 8 * method._family.n_coefficients(like) > n_particles:
+            return dataclasses.replace(method, several_modes=False)
+        return method
+
+    @property
+    def _room(self) -> int:
+        return 1 if self.is_trial or self.several_modes is False else MOST_MODES
+
+    def _with_room(self, is_trial: bool, rows: Row | None = None) -> tuple["Tilt", Any]:
+        method = (_Trial if is_trial else Tilt)(self.family, self.min_defence, self.several_modes)
+        if rows is None or method._room == self._room:
+            return method, rows
+        first = np.zeros(method._room, int)
+        q, height, anchors = jax.tree.map(
+            lambda a: jax.device_put(np.asarray(a)[:, first]), (*rows.modes[:2], rows.anchors)
+        )
+        return method, Row(Modes(q, height, rows.modes.n), rows.defence, anchors)
+
+    def trial(self) -> "Tilt":
+        return self._with_room(self.several_modes is None)[0]
+
+    def narrowed(self, rows: Row) -> tuple["Tilt", Row]:
+        is_single = self.several_modes is None and bool(np.all(np.asarray(rows.modes.n) == 1))
+        return self._with_room(is_single, rows)
+
+    def widened(self, rows: Row) -> tuple["Tilt", Row]:
+        return self._with_room(False, rows)
+
+    def outgrown(self, report: Report) -> Any:
+        if self.several_modes is not None:
+            return self.several_modes
+        return are_needed(report["is_split"], report["chi2"])
+
+    def _for_each_mode(self, kernel: Tiltable, n: Array, item: Callable[..., Any]) -> Any:
+        """`item(k)`, stacked, for the modes in use."""
+        if self._room == 1:
+            return control.repeat(item(np.int32(0)), 1)
+
+        def store(k: Array, stack: Any, new: Any) -> Any:
+            return jax.tree.map(lambda a, b: a.at[k].set(b[0]), stack, new)
+
+        peel = not kernel.is_linearised
+        return control.fold(lambda k: control.repeat(item(k), self._room), store, n, peel)
+
+    def _plan(self, kernel: Tiltable, site: Site, row: Row) -> _Plan:
+        def one(k: Array) -> PyTree:
+            q, anchor = control.row((row.modes.q, row.anchors), k)
+            anchor = None if site.before is None else particles.cast(anchor, site.before)
+            return kernel.plan_tilt(site, q, anchor)
+
+        return _Plan.of(row, self._for_each_mode(kernel, row.modes.n, one))
+
+    def form(self, kernel: Kernel, site: Site) -> Kernel:
+        return kernel.tiltable(site) or kernel.quickest(site)
+
+    def plan(self, kernel: Kernel, site: Site, row: Row) -> _Plan | None:
+        tiltable = kernel.tiltable(site)
+        return None if tiltable is None else self._plan(tiltable, site, row)
+
+    def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> PyTree:
+        # What a quadratic misses depends mostly on the new noise, so even coverage cancels it.
+        return self.form(kernel, site).noise(seed, site, n, stratified=True)
+
+    def _tilted(self, kernel: Tiltable, step: Step, x: PyTree, n: int, k: Any) -> Tilted:
+        mode = step.plan.mode(k)
+        log_mass, law = kernel.tilt(step.site, x, mode.tilt, n)
+        return Tilted(log_mass + mode.height, law)
+
+    def look(self, step: Step, x: PyTree, weights: Weights) -> Look:
+        if (kernel := step.kernel.tiltable(step.site)) is None:
+            return Look(weights)
+        plan, n = step.plan, len(weights.log)
+        log_total, law = self._tilted(kernel, step, x, n, 0)
+        if self._room > 1:
+            log_total = lax.fori_loop(
+                np.int32(1),
+                plan.n_modes,
+                lambda k, total: log_add(total, self._tilted(kernel, step, x, n, k).log_mass),
+                log_total,
+            )
+        defended = defend(weights, log_total, plan.defence)
+        return Look(defended.weights, _Memo(log_total, defended.log_scale[None], law))
+
+    def move(self, step: Step, x: PyTree, memo: _Memo, noise: PyTree, log_w: Array) -> Move:
+        if (kernel := step.kernel.tiltable(step.site)) is None:
+            return super().move(step, x, memo, noise, log_w)
+        plan, n = step.plan, len(log_w)
+        log_delta = jnp.log(plan.defence)
+        u = bits.lattice(bits.child_word(step.seed[0], 1), n)
+        chosen = u * (1 + jnp.exp(memo.log_total + memo.log_scale - log_delta)) > 1
+        log_part = log_delta - jnp.log(plan.n_modes.astype(u.dtype))
+
+        def by_mode(k: Any, tilted: Tilted) -> Move:
+            draw = kernel.push_tilted(step.site, x, noise, plan.mode(k).tilt, tilted.law, chosen)
+            log_psi = log_add(tilted.log_mass + memo.log_scale + draw.log_ratio, log_part)
+            return Move(
+                draw.particles, draw.noise if step.keep_noise else None, -log_psi, draw.remote
+            )
+
+        first = Tilted(memo.log_total, memo.law)
+        if self._room == 1:
+            return by_mode(0, first)
+
+        def picked() -> tuple[Array, Tilted]:
+            return _picked(step, chosen, first, lambda k: self._tilted(kernel, step, x, n, k))
+
+        def by_modes(mode: Array, tilted: Tilted) -> Move:
+            def merge(k: Array, so_far: Move, new: Move) -> Move:
+                return particles.choose(mode == k, new, so_far)
+
+            return control.fold(lambda k: by_mode(k, tilted), merge, plan.n_modes, peel=False)
+
+        def shared_out(mode: Array, move: Move) -> Move:
+            log_share = _log_share(plan.modes(), mode, move.particles, memo.log_scale, log_part)
+            return move._replace(log_correction=move.log_correction + log_share)
+
+        several = plan.n_modes > 1
+        if kernel.is_linearised:  # its move is costly to compile, so it appears once
+            mode, tilted = control.when(
+                several, lambda _: picked(), (jnp.zeros(n, np.int32), first)
+            )
+            return control.when(several, lambda m: shared_out(mode, m), by_modes(mode, tilted))
+
+        def with_several() -> Move:
+            mode, tilted = picked()
+            return shared_out(mode, by_modes(mode, tilted))
+
+        return control.when(several, lambda _: with_several(), by_mode(0, first))
+
+    def blank(self, like: PyTree) -> Row:
+        modes = Modes.one(self._family.blank(like), self._room)
+        return Row(modes, jnp.ones(()), control.repeat(particles.zeros(like), self._room))
+
+    def default_particles(self, kernel: Kernel, rows: Row | None = None) -> int:
+        """More where learning is dear beside a run, so that it is not most of the cost."""
+        if rows is not None and self.is_idle(rows):
+            return 16384
+        has_several = rows is not None and np.max(np.asarray(rows.modes.n)) > 1
+        return 4096 if has_several or isinstance(kernel, Simulator) else 1024
+
+    def is_idle(self, rows: Row) -> bool:
+        return bool(np.all(np.asarray(rows.defence) == 1))
+
+    def finish(self, rows: Row, report: Report) -> tuple[Row, Report]:
+        """Spend on defence some of what the fits get wrong. If little is gained, do not twist."""
+        error = jnp.mean(jnp.fmin(report["chi2"], 1))
+        delta = jnp.maximum(rows.defence, error / 4)
+        left = jnp.log1p(report["chi2"]) + jnp.log1p(report["miss"]) + delta
+        before = jnp.log1p(report["untwisted_chi2"])
+        delta = jnp.where(left.sum() > _WORTH * before.sum(), 1, delta)
+        return rows._replace(defence=delta), {**report, "defence": delta}
+
+    def fit(self, sample: Sample) -> tuple[Modes, Report]:
+        family, z = self._family, particles.flatten(sample.particles)
+        assert isinstance(family, Quadratic)
+        q, failed = fit_family(family, sample)
+        fitted = Modes.one(q.concave(), self._room), self.choose(sample, q.concave()(z), failed)
+
+        def with_several(modes: Modes) -> tuple[Modes, Report]:
+            return modes, self.choose(sample, logsumexp(modes.parts(z), 0), failed)
+
+        error = jnp.where(failed, 0, fitted[1]["chi2"])
+        split = jnp.array(False) if self.several_modes is False else is_split(sample, error)
+        if self._room > 1:
+            modes = fit_modes(family, sample, q.concave(), error, split)
+            fitted = control.when(modes.n > 1, lambda _: with_several(modes), fitted)
+        modes, report = fitted
+        return modes.power(report["beta"]), {**report, "n_modes": modes.n, "is_split": split}
+
+    def _anchors(self, sample: Sample, modes: Modes) -> PyTree:
+        own_parents = particles.take(sample.parents, sample.ancestors)
+        if self._room == 1:
+            return control.repeat(particles.typical(own_parents, sample.posterior), 1)
+        parts = modes.parts(particles.flatten(sample.particles))
+        shares = jax.nn.log_softmax(jnp.where(jnp.isfinite(parts), parts, -1e30), 0)
+        weights = jax.vmap(weigh)(sample.posterior.log[None] + shares)
+        return jax.vmap(lambda weights: particles.typical(own_parents, weights))(weights)
+
+    def calibrate(self, sample: Sample, fitted: PyTree) -> tuple[Row, Array, Report]:
+        (modes, report), site, n = fitted, sample.site, len(sample.target)
+        row = self.blank(particles.one_like(sample.particles))
+        row = row._replace(modes=modes, defence=report["defence"])
+        kernel = sample.kernel.tiltable(site)
+        if sample.parents is None or kernel is None:
+            return row, jnp.zeros(n), {**report, "miss": jnp.zeros(())}
+        if kernel.is_linearised:
+            row = row._replace(anchors=self._anchors(sample, modes))
+
+        def one(k: Array) -> Any:
+            q, anchor = control.row((modes.q, row.anchors), k)
+            return rehearse(kernel, sample, q, anchor)
+
+        tried = self._for_each_mode(kernel, modes.n, one)
+        height = modes.height + tried.rise
+        used = jnp.arange(self._room, dtype=np.int32) < modes.n
+        log_mass = tried.log_mass[0] + height[0]
+        if self._room > 1:
+            masses = jnp.where(used[:, None], tried.log_mass + height[:, None], -jnp.inf)
+            log_mass = control.when(modes.n > 1, lambda _: logsumexp(masses, 0), log_mass)
+        error = jnp.max(jnp.where(used, tried.error, 0))
+        delta = jnp.maximum(row.defence, jnp.fmin(error**2 / 2, _MOST_DEFENCE))
+        if kernel.tells_misses:
+            delta = jnp.maximum(
+                delta, needed(sample.prior, sample.posterior, log_mass[sample.ancestors])
+            )
+        row = Row(Modes(tried.q, height, modes.n), delta, row.anchors)
+        return row, defend(sample.parent_weights, log_mass, delta).log_h, {**report, "miss": error}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trial(Tilt, public=False):
+    """With room for one mode."""
+
+    is_trial: ClassVar[bool] = True
