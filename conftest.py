@@ -15,8 +15,8 @@ if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer kno
 
 
 def pytest_configure(config):
-    """Modules and workers share their compiled code, for this run only."""
-    if not hasattr(config, "workerinput"):
+    """Modules and workers share their compiled code, for this run only unless told where."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name

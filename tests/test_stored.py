@@ -1,4 +1,4 @@
-"""What earlier releases saved. Each file in `states/` was written by the release that it is named for."""
+"""What earlier releases saved. The files in `states/` were written by those releases."""
 
 import pickle
 import pickletools

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import re
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -58,6 +60,25 @@ def _as_kernel(name: str, kernel: Any) -> Kernel:
     return Simulator(kernel)
 
 
+class _Stamp:
+    """Marks one call of `Model(...)`, since the data that its functions close over may be new.
+
+    All stamps are equal, so that equal models are equal PyTrees.
+    """
+
+    def __init__(self) -> None:
+        self.checked: weakref.WeakSet[Any] = weakref.WeakSet()  # the traces that are true of it
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Stamp)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __reduce__(self) -> Any:
+        return _Stamp, ()
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Model:
@@ -110,16 +131,27 @@ class Model:
                 f"`replace` takes {names}, not {sorted(unknown)}. To change one parameter, pass "
                 "params={**model.params, name: value}."
             )
-        return dataclasses.replace(self, **changes)
+        model = dataclasses.replace(self, **changes)
+        if changes.keys() == {"params"}:
+            vars(model)["_stamp"] = self._stamp
+        return model
+
+    @functools.cached_property
+    def _stamp(self) -> _Stamp:
+        return _Stamp()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_stamp"}
 
     def tree_flatten_with_keys(self) -> tuple[Any, Any]:
-        functions = self.initial, self.transition, self.log_potential
+        functions = self.initial, self.transition, self.log_potential, self._stamp
         return [(jax.tree_util.GetAttrKey("params"), self.params)], functions
 
     @classmethod
     def tree_unflatten(cls, functions: Any, leaves: Any) -> "Model":
         model = object.__new__(cls)
-        model._fill(*functions, *leaves)
+        model._fill(*functions[:3], *leaves)
+        vars(model)["_stamp"] = functions[3]
         return model
 
 
@@ -219,10 +251,11 @@ def _trial(model: Model, series: Series | None) -> PyTree:
 
 def state_like(model: Model, series: Series | None = None) -> PyTree:
     """The shapes and types of the state."""
-    return particles.one_like(jax.eval_shape(_trial, model, series))
+    # Through a new function, since JAX would keep the trace of a lasting one, and the model too.
+    return particles.one_like(jax.eval_shape(functools.partial(_trial), model, series))
 
 
 def captured_tracers(model: Model, series: Series) -> list[Array]:
     """The traced values that the model's functions take from outside `params`."""
-    constants = jax.make_jaxpr(_trial)(model, series).consts
+    constants = jax.make_jaxpr(functools.partial(_trial))(model, series).consts
     return [a for a in constants if isinstance(a, jax.core.Tracer)]

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from twistjax import _notes
-from twistjax._filter.scan import Run, Settings
+from twistjax._filter.scan import Run
+from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, first_time, resumed
 from twistjax._filter.twist import Sampler, Twist
 from twistjax._kernels.base import Kernel, Site
@@ -127,7 +128,7 @@ def blame_run(
             twist, _rows=control.row(twist._rows, slice(k + 1)), _length=k + 1
         )
     settings = dataclasses.replace(settings, history=True, keep_noise=True)
-    again = jax.jit(run, static_argnums=4)(seed, model, series, twist, settings, state)
+    again = jax.jit(lambda: run(seed, model, series, twist, settings, state))()
     clouds, t = again.records.cloud, jnp.int32(failed_at)
     now = control.row(clouds, k)
     assert clouds is not None and now is not None

@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twistjax._filter.scan import Run, Settings, moments, run_filter
+from twistjax._filter.scan import Run, moments, run_filter
 from twistjax._filter.scores import unknown_score
+from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Sampler
 from twistjax._inspection.traces import traces_of
@@ -151,7 +152,7 @@ def _replay(
     sources = model, series, state, captured_tracers(model, series)
     increment, mean, variance, x, log_weights = _first_order(values, sources)
     records = records._replace(log_increment=increment, mean=mean, variance=variance)
-    return Run(records, x, log_weights, run.noise)
+    return run._replace(records=records, particles=x, log_weights=log_weights)
 
 
 def differentiable_run(
@@ -163,26 +164,27 @@ def differentiable_run(
     rows: PyTree,
     settings: Settings,
     state: FilterState | None = None,
+    is_learning: Any = False,
 ) -> Run:
     def plain(settings: Settings, *inputs: Any) -> Run:
-        seed, model, series, rows, state = inputs
-        return run_filter(seed, model, series, like, sampler, rows, settings, state)
+        seed, model, series, rows, *others = inputs
+        return run_filter(seed, model, series, like, sampler, rows, settings, *others)
 
-    def replayed(seed: bits.Seed, model: Model, series: Series, rows: PyTree, state: Any) -> Run:
+    def replayed(*inputs: Any) -> Run:
+        _, model, series, _, state, _ = inputs
         if obstacle := unknown_score(model, like, state is not None):
             raise TypeError(f"Cannot differentiate this model. {obstacle}")
         recording = dataclasses.replace(settings, history=True, keep_noise=True)
-        inputs = lax.stop_gradient((seed, model, series, rows, state))
-        run = _replay(
-            model, series, like, sampler, lax.stop_gradient(plain(recording, *inputs)), state
-        )
+        run = lax.stop_gradient(plain(recording, *lax.stop_gradient(inputs)))
+        run = _replay(model, series, like, sampler, run, state)
         cloud = run.records.cloud if settings.history else None
         return run._replace(records=run.records._replace(cloud=cloud), noise=(None, None))
 
     # A custom rule traces the replay only on demand, but cannot follow what a function captures.
-    captured = captured_tracers(model, series)
+    inputs = seed, model, series, rows, state, is_learning
+    captured = captured_tracers(model, series) if traces_of(model, series).captures_tracers else []
     if captured and not unknown_score(model, like, state is not None):
-        return replayed(seed, model, series, rows, state)
-    run = jax.custom_jvp(lambda *args: plain(settings, *args[:5]))
-    run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals[:5], tangents[:5]))
-    return run(seed, model, series, rows, state, captured)
+        return replayed(*inputs)
+    run = jax.custom_jvp(lambda *args: plain(settings, *args[:-1]))
+    run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals[:-1], tangents[:-1]))
+    return run(*inputs, captured)

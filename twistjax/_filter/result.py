@@ -1,7 +1,6 @@
 """`particle_filter`, and what it returns."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -9,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax._compiled import program
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.gradient import differentiable_run
-from twistjax._filter.scan import Run, Settings
+from twistjax._filter.scan import Run
+from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, check_state, first_time, resumed
 from twistjax._filter.twist import Twist, check_twist, unpack
 from twistjax._inspection import prepared
-from twistjax._model import Model, check_model, state_like
+from twistjax._inspection.traces import traces_of
+from twistjax._model import Model, check_model
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
@@ -137,14 +139,17 @@ def run_twisted(
     twist: Twist | None,
     settings: Settings,
     state: FilterState | None = None,
+    is_learning: Any = False,
 ) -> Run:
-    like = state_like(model, series)
+    like = traces_of(model, series).like
     sampler, rows = unpack(twist, model.transition, like, series.length, state is not None)
     state = resumed(seed, state, like, settings.n_particles)
-    return differentiable_run(seed, model, series, like, sampler, rows, settings, state)
+    return differentiable_run(
+        seed, model, series, like, sampler, rows, settings, state, is_learning
+    )
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@program("settings", one_core=False)
 def _particle_filter(
     key: Array,
     model: Model,

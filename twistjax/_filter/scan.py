@@ -4,7 +4,6 @@ It keeps the weights W of the untwisted filter. One step forms W·h, resamples b
 moves each particle, and multiplies its weight by the move's correction and by G.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Look, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site
@@ -27,21 +27,6 @@ from twistjax._numerics.weights import Weights, average, equal, times, weigh
 from twistjax._observations import Series, absent
 
 _NEGLIGIBLE = -1e30
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    n_particles: int
-    resampler: str = "systematic"
-    threshold: float = 0.5
-    history: bool = False
-    keep_noise: bool = False  # for gradients
-    forgiving: bool = False  # for learning: carry on past a time that would end the run
-
-    def __post_init__(self) -> None:
-        _checks.particle_count("n_particles", self.n_particles)
-        _checks.choice("resampler", self.resampler, RESAMPLERS)
-        _checks.fraction("threshold", self.threshold, zero=True)
 
 
 class Cloud(NamedTuple):
@@ -66,6 +51,7 @@ class Record(NamedTuple):
     variance: PyTree
     n_simulations: Array
     diagnostics: dict[str, Array]
+    was_forgiven: Array  # no particle explained this time, and a learning run carried on
     cloud: Cloud | None
 
 
@@ -74,6 +60,7 @@ class Run(NamedTuple):
     particles: PyTree
     log_weights: Array
     noise: tuple[PyTree, PyTree]  # of the first time and of the later ones, if kept
+    stages: PyTree = None  # likewise their `Move.stages`
 
 
 def moments(x: PyTree, weights: Array) -> tuple[PyTree, PyTree]:
@@ -137,15 +124,19 @@ def _move(
     return _Moved(move, log_prior, log_selection, ancestors, look.weights.log_total, ess, resampled)
 
 
-def _observe(moved: _Moved, log_g: Array, settings: Settings) -> tuple[Weights, Record]:
+def _observe(
+    moved: _Moved, log_g: Array, settings: Settings, is_learning: Any
+) -> tuple[Weights, Record]:
     move, log_prior = moved.move, moved.log_prior
     log_g = jnp.where(particles.has_nan(move.particles), jnp.nan, log_g)
-    log_g = jnp.where((move.remote | settings.forgiving) & ~(log_g < jnp.inf), -jnp.inf, log_g)
-    log_new = times(log_prior, log_g)
-    if settings.forgiving:
-        log_new = jnp.where(log_new < jnp.inf, log_new, -jnp.inf)
+    forgiving = settings.can_learn and is_learning
+    log_g = jnp.where((move.remote | forgiving) & ~(log_g < jnp.inf), -jnp.inf, log_g)
+    log_new, was_forgiven = times(log_prior, log_g), jnp.array(False)
+    if settings.can_learn:
+        log_new = jnp.where(forgiving & ~(log_new < jnp.inf), -jnp.inf, log_new)
+        was_forgiven = forgiving & ~jnp.any(log_new > -jnp.inf)
         unweighed = jnp.where(jnp.isfinite(log_prior), log_prior, _NEGLIGIBLE)
-        log_new = jnp.where(jnp.any(log_new > -jnp.inf), log_new, unweighed)
+        log_new = jnp.where(was_forgiven, unweighed, log_new)
     new = weigh(log_new)
     cloud = Cloud(move.particles, moved.ancestors, moved.log_selection, log_prior, log_g, new.log)
     return new._replace(log_total=jnp.zeros(())), Record(
@@ -156,6 +147,7 @@ def _observe(moved: _Moved, log_g: Array, settings: Settings) -> tuple[Weights, 
         *moments(move.particles, new.linear),
         move.n_simulations,
         move.diagnostics or {},
+        was_forgiven,
         cloud if settings.history else None,
     )
 
@@ -170,10 +162,14 @@ def run_filter(
     rows: PyTree,
     settings: Settings,
     state: FilterState | None = None,
+    is_learning: Any = False,
 ) -> Run:
     n, length = settings.n_particles, series.length
     if settings.history:
         _checks.fits("The history", n * length * particles.size(like), "Use fewer particles.")
+    if settings.can_learn:
+        rows = control.select(is_learning, sampler.exploring(rows), rows)
+        sampler = sampler.for_learning()
     noise_seed, step_seed = bits.children(seed, 2)
     ts = times_after(state, length)
 
@@ -193,7 +189,7 @@ def run_filter(
         (moved, noise, _), (t, y, missing, plan) = carry, inputs
         x = moved.move.particles
         log_g = jnp.where(missing, 0, log_potentials(model, x, y, t))
-        weights, record = _observe(moved, log_g, settings)
+        weights, record = _observe(moved, log_g, settings, is_learning)
         site = later(jnp.minimum(t + 1, ts[-1]))
         ahead = move(model.transition, site, t + 1, plan, x, weights, noise)
         # Drawn a step early, noise is stored once. Otherwise XLA redraws it for each use.

@@ -1,13 +1,13 @@
 """What the filter asks of a twist: a look-ahead, and a move with its correction."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twistjax._filter.settings import Settings
 from twistjax._kernels.base import Kernel, Site
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
@@ -37,32 +37,27 @@ class Move(NamedTuple):
     remote: Any = False  # where the model itself would never go, and so need not be defined
     n_simulations: Any = None  # if not one for each particle
     diagnostics: dict[str, Array] | None = None
+    stages: PyTree = None  # the particles on the way, for learning
 
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
     """How a twist is sampled. This base does not twist: it is the bootstrap filter."""
 
-    is_trial: ClassVar[bool] = False  # see `Method.trial`
+    # For an estimate, by default.
+    run_settings: ClassVar[Settings] = Settings(1024)
+    runs_per_replicate: ClassVar[int] = 1
 
     def check_transition(self, kernel: Kernel) -> None:
         """Raise an error if `kernel` cannot be twisted in this way."""
 
-    def default_particles(self, kernel: Kernel, rows: PyTree = None) -> int:
-        """For each run of an estimate. `rows` are given if they are known."""
-        return 1024
+    def exploring(self, rows: PyTree) -> PyTree:
+        """The rows as a learning run should use them."""
+        return rows
 
-    def is_idle(self, rows: PyTree) -> bool:
-        """Whether these known rows twist at no time, so that the bootstrap does as well."""
-        return False
-
-    def narrowed(self, rows: PyTree) -> tuple["Sampler", PyTree]:
-        """The same twist, in the cheapest form that these known rows allow."""
-        return self, rows
-
-    def widened(self, rows: PyTree) -> tuple["Sampler", PyTree]:
-        """The form that users get, whose structure does not depend on the data."""
-        return self, rows
+    def for_learning(self) -> "Sampler":
+        """What samples a learning run."""
+        return self
 
     def form(self, kernel: Kernel, site: Site) -> Kernel:
         """The kernel in the form that is sampled, and so can repeat a move from `Move.noise`."""
@@ -99,24 +94,17 @@ class Twist:
     _length: int = dataclasses.field(metadata={"static": True})
     _continues: bool = dataclasses.field(default=False, metadata={"static": True})
     _twin: PyTree = None  # the rows of a second twist, learnt independently, for `estimate`
+    _is_idle: Any = None  # whether `estimate` measured plain runs to be better, if it measured
+
+    def _with(self, rows: PyTree) -> "Twist":
+        return Twist(rows, self._sampler, self._state, self._length, self._continues)
 
     def _alone(self) -> "Twist":
-        return dataclasses.replace(self, _twin=None)
-
-    def _recast(self, how: Callable[[Sampler, PyTree], tuple[Sampler, PyTree]]) -> "Twist":
-        sampler, rows = how(self._sampler, self._rows)
-        return dataclasses.replace(self, _sampler=sampler, _rows=rows, _twin=None)
-
-    def _narrowed(self) -> "Twist":
-        return self._recast(lambda sampler, rows: sampler.narrowed(rows))
-
-    def _widened(self) -> "Twist":
-        return self._recast(lambda sampler, rows: sampler.widened(rows))
+        return self._with(self._rows)
 
     def _other(self) -> "Twist":
         """The twin, or this twist again if it has none."""
-        rows = self._rows if self._twin is None else self._twin
-        return dataclasses.replace(self, _rows=rows, _twin=None)
+        return self._with(self._rows if self._twin is None else self._twin)
 
     def __repr__(self) -> str:
         name = type(self._sampler).__name__

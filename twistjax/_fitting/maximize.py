@@ -80,11 +80,11 @@ def fitting(
     if n_particles is not None:
         _checks.particle_count("n_particles", n_particles)
 
-    workers, inputs = Workers.of(mesh, n_threads(model, series)), jax.device_get((model, series))
+    workers, inputs = Workers.of(mesh, n_threads(model, series)), (model, series)
     rng = np.random.default_rng(np.asarray(words).tolist())
     with counter("runs", progress and jax.process_index() == 0) as bar:
         surface = Surface(
-            {device: jax.device_put(inputs, device) for device in workers.local},
+            workers.copies(inputs),
             space,
             Learner(method),
             workers,

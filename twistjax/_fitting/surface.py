@@ -1,43 +1,25 @@
 """The log-likelihood as a noisy function on the host, behind three compiled programs."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from twistjax._filter.result import run_twisted, summarise
-from twistjax._filter.scan import Settings
+from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._fitting.swarm import Pass, wander
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._observations import Series
-from twistjax._programs.workers import Workers, single_core
+from twistjax._programs import runs as programs
+from twistjax._programs.loops import drive
+from twistjax._programs.workers import Workers
 from twistjax._space import Space
 
 Rng = np.random.Generator
-
-
-@functools.partial(single_core, static_argnames=("space", "learner"))
-def _learn(
-    seed: bits.Seed, model: Model, series: Series, z: Array, space: Space, learner: Learner
-) -> tuple[Twist, Array]:
-    model = model.replace(params=space.params(z, model.params))
-    return learner.twin(seed, jnp.int32(0), model, series)[::2]
-
-
-@functools.partial(single_core, static_argnames=("space", "n"))
-def _run(
-    seed: bits.Seed, model: Model, series: Series, z: Array, twist: Twist, space: Space, n: int
-) -> Array:
-    model = model.replace(params=space.params(z, model.params))
-    return summarise(run_twisted(seed, model, series, twist, Settings(n))).log_increments
 
 
 def _seeds(rng: Rng, *shape: int) -> np.ndarray:
@@ -121,25 +103,22 @@ class Surface:
         return Pass(increments, mean @ basis, basis.T @ covariance @ basis)
 
     def learn(self, rng: Rng, w: np.ndarray) -> Twist:
-        (z,) = self._floats(self.position(w))
-        inputs = _seeds(rng), *self._inputs, z, self.space
-        return self.learner.after_trial(lambda by: _learn(*inputs, by))[0]
+        return drive(self.learner.one, self._at(w), self._inputs[1], _seeds(rng))[0]
+
+    def _at(self, w: np.ndarray) -> Model:
+        model = self._inputs[0]
+        with np.errstate(all="ignore"):
+            params = self.space.params(self.position(w), model.params)
+        return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
 
     def increments(self, rng: Rng, twist: Twist, points: Sequence[np.ndarray]) -> np.ndarray:
         """One run at each point. Its increments are added up in float64, to keep their digits."""
-        twists = {device: jax.device_put(twist, device) for device in self.workers.local}
 
         def run(on: Surface, task: Any) -> np.ndarray:
-            seed, (z,), twist = (
-                task[0],
-                on._floats(on.position(task[1])),
-                twists[on.workers.local[0]],
-            )
-            result = np.asarray(
-                _run(seed, *on._inputs, z, twist, space=on.space, n=on.effort.n_particles)
-            )
+            settings = Settings(on.effort.n_particles)
+            outcome = programs.run(task[0], on._at(task[1]), on._inputs[1], twist, settings)
             self.count()
-            return result
+            return outcome.log_increments
 
         runs = self.map(run, list(zip(_seeds(rng, len(points)), points, strict=True)))
         return np.array(runs, float).reshape(len(points), self.length)

@@ -4,7 +4,6 @@ Each particle of a bootstrap filter carries the free parameters, which take a sm
 every time. Selection moves the swarm uphill, by far more than one likelihood could tell.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,15 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twistjax._compiled import program
 from twistjax._kernels.base import Kernel, Site
-from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, log_potentials, state_like
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import systematic
 from twistjax._numerics.weights import average, equal, weigh
 from twistjax._observations import Series, absent
-from twistjax._programs.workers import single_core
 from twistjax._space import Space, depends_on
 
 
@@ -47,8 +45,7 @@ def acts_later(model: Model, series: Series, space: Space) -> np.ndarray:
     return np.repeat(used, [len(entry.low) for entry in space.entries])
 
 
-@functools.partial(single_core, static_argnames=("space", "n"))
-@remembering()
+@program("space", "n")
 def wander(
     seed: bits.Seed,
     model: Model,

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -21,12 +22,12 @@ from twistjax._model import Model, explained, state_like
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
-from twistjax._tracing.constants import captures_tracers
+from twistjax._tracing.constants import captures_tracers, same_constants
 from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_host, shared
 from twistjax._tracing.keys import Obstacle, is_key, obstacles
 from twistjax._tracing.program import Program, trace
 
-_KEPT = 64  # sets of traces
+_KEPT = 24  # sets of traces
 
 # These wait for XLA's own threads, and deadlock if enough programs do so at once. A callback may
 # not expect company.
@@ -35,6 +36,10 @@ _BLOCKING = {
     *("eig", "eigh", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve", "fft"),
     *("custom_linear_solve", "ffi_call", "pure_callback", "io_callback"),
 }
+
+
+def is_thread_safe(program: Program) -> bool:
+    return not any(node.name in _BLOCKING for node in program.walk())
 
 
 @contextlib.contextmanager
@@ -104,6 +109,7 @@ class Traces:
     like: PyTree
     programs: dict[str, Program]
     draws_on_host: bool
+    simulators: dict[Any, Any] = dataclasses.field(default_factory=dict)  # for `remembering`
     _verdicts: dict[Any, _Verdict] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
@@ -112,8 +118,7 @@ class Traces:
 
     @functools.cached_property
     def is_thread_safe(self) -> bool:
-        nodes = (node for program in self.programs.values() for node in program.walk())
-        return bool(self.programs) and not any(node.name in _BLOCKING for node in nodes)
+        return bool(self.programs) and all(map(is_thread_safe, self.programs.values()))
 
     @functools.cached_property
     def tied_draws(self) -> list[str]:
@@ -182,11 +187,15 @@ def _mean(shape: Any, poisson_rate: Any, rate: Any) -> Any:
 
 
 def _programs(
-    model: Model, series: Series | None, observe: Any, like: PyTree, watch: HostDraws
+    model: Model, series: Series | None, observe: Any, like: PyTree, watch: HostDraws | None
 ) -> dict[str, Program]:
     def program(name: str, f: Callable[..., Any], *args: Any) -> Program:
         t = jax.ShapeDtypeStruct((), np.int32)
-        return watch.steady(name, lambda: trace(f, model.params, t, *args)[0])
+
+        def once() -> Program:
+            return trace(f, model.params, t, *args)[0]
+
+        return watch.steady(name, once) if watch else once()
 
     programs = {}
     for name, x in (("initial", None), ("transition", like)):
@@ -215,18 +224,33 @@ def _traced(model: Model, series: Series | None, observe: Any) -> Traces:
     return Traces(like, programs, watch.drew)
 
 
+def _still_hold(traces: Traces, model: Model, series: Series | None, observe: Any) -> bool:
+    """Whether the functions compute what they did, or the data that they close over changed."""
+    try:
+        now = _programs(model, series, observe, traces.like, None)
+    except Exception:  # tracing afresh will name the cause
+        return not traces.programs
+    return now.keys() == traces.programs.keys() and all(
+        same_constants(now[name], traces.programs[name]) and not captures_tracers(now[name])
+        for name in now
+    )
+
+
 _traces: dict[Any, Traces] = {}
+_LOCK = threading.RLock()
 
 
 def traces_of(model: Model, series: Series | None, observe: Any = None) -> Traces:
     leaves, structure = jax.tree.flatten((model, series and series.values))
     shapes = ((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     key = structure, observe, bits.real(), *shapes
-    traces = _traces.get(key)
-    if traces is None:
-        traces = _traced(model, series, observe)
+    with _LOCK:
+        traces, checked = _traces.pop(key, None), model._stamp.checked
+        if traces is None or not (traces in checked or _still_hold(traces, model, series, observe)):
+            traces = _traced(model, series, observe)
         if not traces.captures_tracers:
             _traces[key] = traces
+            checked.add(traces)
             for old in list(_traces)[:-_KEPT]:
-                _traces.pop(old, None)
+                del _traces[old]
     return traces

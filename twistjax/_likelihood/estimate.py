@@ -1,33 +1,28 @@
 """`estimate`: a likelihood with its standard error."""
 
 import dataclasses
-import functools
+import math
+import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax import _checks
 from twistjax._filter.culprit import blame_run
-from twistjax._filter.result import run_twisted, summarise
-from twistjax._filter.scan import Settings
-from twistjax._filter.twist import Twist, unpack
+from twistjax._filter.result import run_twisted
+from twistjax._filter.twist import Twist
 from twistjax._inspection import prepared
-from twistjax._inspection.traces import traces_of
-from twistjax._likelihood.learn import Evidence, Learner, check_arguments
-from twistjax._likelihood.verdict import ADVICE, Runs, Verdict, judge
+from twistjax._likelihood.estimator import REPLICATES, Estimator
+from twistjax._likelihood.learn import check_arguments
+from twistjax._likelihood.verdict import ADVICE, Verdict
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._observations import Series
-from twistjax._programs.workers import is_on_cpu, n_threads, on_threads, single_core, stacked
+from twistjax._programs.loops import drive
 from twistjax._status import Checked, Status
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
-from twistjax._twists.methods.bootstrap import Bootstrap, untwisted
-
-_REPLICATES = 8
 
 
 @jax.tree_util.register_dataclass
@@ -42,8 +37,10 @@ class Estimate(Checked):
         reliable: Whether the standard error can be trusted. If not, `reason` says why.
         status: A `Status`. IMPOSSIBLE means that every run was; one INVALID run is enough.
         failed_at: The first invalid time, or the last time at which a run died, or −1.
-        replicates: Each run's log-likelihood.
+        replicates: Independent estimates of the log-likelihood, each from an equal share of the
+            runs.
         twist: For reuse. It holds both twists, and a single run takes the one that did better.
+        twisted: Whether the runs were twisted. If not, plain ones measured better for their cost.
     """
 
     log_likelihood: Array
@@ -54,8 +51,10 @@ class Estimate(Checked):
     replicates: Array
     twist: Twist
     _doubts: Any = 0
+    _shortfall: Any = 0.0
+    twisted: Any = True
 
-    _shown = ("log_likelihood", "standard_error", "reliable", "status", "failed_at")
+    _shown = ("log_likelihood", "standard_error", "reliable", "twisted", "status", "failed_at")
 
     @property
     def reason(self) -> str:
@@ -64,118 +63,57 @@ class Estimate(Checked):
             return ""
         failed = np.asarray(self.status) != Status.OK
         doubts = np.where(failed, 0, self._doubts)
-        reasons = [advice for kind, advice in ADVICE.items() if np.any(doubts & kind.value)]
+        shortfall = np.nan_to_num(self._shortfall).max()
+        reasons = [
+            advice.format(shortfall=shortfall)
+            for kind, advice in ADVICE.items()
+            if np.any(doubts & kind.value)
+        ]
         return " ".join(["A run failed. `check()` tells where."] * int(failed.any()) + reasons)
 
     def __repr__(self) -> str:
         return super().__repr__() + f"\n  why not reliable: {self.reason}" * bool(self.reason)
 
 
-def _estimate(verdict: Verdict, twist: Twist) -> Estimate:
+def as_estimate(verdict: Verdict, twist: Twist) -> Estimate:
     fields = verdict._asdict()
-    return Estimate(_doubts=fields.pop("doubts"), twist=twist, **fields)
+    private = {f"_{name}": fields.pop(name) for name in ("doubts", "shortfall")}
+    twisted = np.bool_(twist._rows is not None) if twist._is_idle is None else ~twist._is_idle
+    return control.as_arrays(Estimate(**fields, **private, twist=twist, twisted=twisted))
 
 
-def _replicate(
-    seed: bits.Seed, i: Array, model: Model, series: Series, twist: Twist | None, settings: Settings
-) -> Runs:
-    run = summarise(run_twisted(bits.child(seed, i), model, series, twist, settings))
-    return Runs(run.log_increments, run.status, run.failed_at, run.ess)
+def checked_tolerance(tolerance: Any) -> Any:
+    """As a float, unless it is None or traced."""
+    if tolerance is None or (isinstance(tolerance, jax.core.Tracer) and tolerance.shape == ()):
+        return tolerance
+    if isinstance(tolerance, jax.Array | np.ndarray) and tolerance.shape == ():
+        tolerance = tolerance.item()
+    if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real):
+        raise TypeError(f"`tolerance` must be a positive number, not {tolerance!r}.")
+    if not 0 < tolerance < math.inf:
+        raise ValueError(f"`tolerance` must be a positive number, such as 0.1, not {tolerance}.")
+    return float(tolerance)
 
 
-_threaded_replicate = single_core(_replicate, static_argnames="settings")
+def estimated(
+    estimator: Estimator,
+    model: Model,
+    series: Series,
+    seed: bits.Seed,
+    twist: Twist | None,
+    tolerance: Any = None,
+) -> Estimate:
+    if isinstance(tolerance, float):
+        estimator = estimator.suited_to(tolerance, series.length)
+    verdict, twist, runs = drive(estimator, model, series, seed, twist, tolerance)
 
+    def blame(t: int) -> str | None:
+        i = np.argmax((runs.failed_at == t) & (runs.status == Status.INVALID))
+        own = None if twist._is_idle else twist._other() if i % 2 else twist._alone()
+        inputs = model, series, own, estimator.settings(own), None
+        return blame_run(run_twisted, bits.child(seed, i), *inputs, t)
 
-@functools.partial(jax.jit, static_argnames="n_particles")
-def _judge(runs: Runs, n_particles: int, evidence: Evidence | None) -> Verdict:
-    return judge(runs, n_particles, evidence or Evidence.none())
-
-
-_seed_from = jax.jit(bits.seed_from)
-
-
-@dataclasses.dataclass(frozen=True)
-class Estimator:
-    """The static settings of `estimate`."""
-
-    method: Method | None
-    n_particles: int | None = None
-    n_replicates: int = _REPLICATES
-    n_learning_particles: int | None = None
-    n_iterations: int | None = None
-    resampler: str = "systematic"
-    threshold: float = 0.5
-
-    def __post_init__(self) -> None:
-        _checks.count("n_replicates", self.n_replicates)
-        self._settings(1)
-        self._learner()
-
-    def _learner(self) -> Learner:
-        return Learner(self.method, self.n_learning_particles, self.n_iterations)
-
-    def _settings(self, default_particles: int) -> Settings:
-        n = default_particles if self.n_particles is None else self.n_particles
-        return Settings(n, self.resampler, self.threshold)
-
-    def _given(self, model: Model, series: Series, twist: Twist | None) -> Twist | None:
-        return untwisted(model, series) if isinstance(self.method, Bootstrap) else twist
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def __call__(
-        self, seed: bits.Seed, model: Model, series: Series, twist: Twist | None
-    ) -> Estimate:
-        """All in one program."""
-        twist, evidence = self._given(model, series, twist), Evidence.none()
-        if twist is None:
-            twist, evidence = self._learner().twins(seed, model, series)
-        settings = self._settings(twist._sampler.default_particles(model.transition))
-
-        def replicate(i: Array) -> Runs:
-            own = control.select(i % 2 == 0, twist._alone(), twist._other())
-            return _replicate(seed, i, model, series, own, settings)
-
-        runs = control.each(replicate, jnp.arange(self.n_replicates, dtype=np.int32))
-        return _estimate(judge(runs, settings.n_particles, evidence), twist)
-
-    def _learnt(self, seed: bits.Seed, model: Model, series: Series) -> tuple[Twist, Evidence]:
-        def compile_runs(like: Twist) -> None:
-            settings = self._settings(like._sampler.default_particles(model.transition))
-            _threaded_replicate.lower(seed, np.int32(0), model, series, like, settings).compile()
-
-        return self._learner().twins_on_cores(seed, model, series, compile_runs)
-
-    def on_cores(
-        self, seed: bits.Seed, model: Model, series: Series, twist: Twist | None
-    ) -> Estimate:
-        """As a call, but with the twists and the runs shared among threads."""
-        twist, evidence = self._given(model, series, twist), None
-        if twist is None:
-            twist, evidence = self._learnt(seed, model, series)
-        turns: list[Twist | None] = [twist._narrowed(), twist._other()._narrowed()]
-        settings = self._settings(
-            min(t._sampler.default_particles(model.transition, t._rows) for t in turns if t)
-        )
-        if all(t and t._sampler.is_idle(t._rows) for t in turns):
-            unpack(twist, model.transition, traces_of(model, series).like, series.length)
-            turns = [None, None]
-
-        def replicate(i: int) -> Runs:
-            return _threaded_replicate(seed, np.int32(i), model, series, turns[i % 2], settings)
-
-        runs = on_threads(replicate, range(self.n_replicates), n_threads(model, series))
-        verdict = _judge(stacked(runs), settings.n_particles, evidence)
-
-        def blame(t: int) -> str | None:
-            i = next(
-                i
-                for i, run in enumerate(runs)
-                if run.failed_at == t and run.status == Status.INVALID
-            )
-            inputs = model, series, turns[i % 2], settings, None
-            return blame_run(run_twisted, bits.child(seed, i), *inputs, t)
-
-        return _estimate(verdict, twist)._with_post_mortem(blame)
+    return as_estimate(verdict, twist)._with_post_mortem(blame)
 
 
 @on_any_mesh
@@ -184,8 +122,9 @@ def estimate(
     model: Model,
     observations: Any,
     *,
+    tolerance: float | None = None,
     n_particles: int | None = None,
-    n_replicates: int = _REPLICATES,
+    n_replicates: int = REPLICATES,
     method: Method | None = None,
     twist: Twist | None = None,
     missing: Any = None,
@@ -196,16 +135,20 @@ def estimate(
 ) -> Estimate:
     """Estimate the log-likelihood and its standard error, learning a twist unless given one.
 
-    Outside `jit`, on a CPU, the work is shared among the cores. There too, if learning finds that
-    twisting does not pay, the runs are bootstrap filters, by default with 16,384 particles.
+    Pilot runs measure twisted and plain filters, and fresh runs of the one that is better for its
+    cost give the answer. Outside `jit`, on a CPU, the work is shared among the cores.
 
     Args:
         key: A JAX random key.
         model: The model.
         observations: As for `particle_filter`.
+        tolerance: The standard error to reach, with up to 4,096 runs. If plain runs would reach it
+            before a twist was compiled, none is learnt, so a loose one is the quick way to try a
+            model. Without it there are 32 twisted runs, or plain ones that cost a little more.
         n_particles: The particles of each run: by default 1,024, or 256 for `Rejection` and
-            `Partial`. `Tilt` takes 4,096 for a simulator, and outside `jit` for several modes.
-        n_replicates: The number of independent runs.
+            `Partial`, or 8,192 for plain runs that take a twist's place. If it is given, and
+            `tolerance` is not, each replicate is one twisted run.
+        n_replicates: The number of independent estimates among which the runs are shared.
         method: How the twist is learnt and sampled. None picks by the kernel and the state.
         twist: A twist to use, in place of `method`.
         missing: A boolean mask over time.
@@ -225,6 +168,7 @@ def estimate(
     estimator = Estimator(
         method, n_particles, n_replicates, n_learning_particles, n_iterations, resampler, threshold
     )
-    bits.check_key(key)
-    inputs = _seed_from(key), model, prepared(model, observations, missing), twist
-    return (estimator.on_cores if is_on_cpu(*inputs[1:], key) else estimator)(*inputs)
+    seed, tolerance = bits.seed_from(key), checked_tolerance(tolerance)
+    return estimated(
+        estimator, model, prepared(model, observations, missing), seed, twist, tolerance
+    )

@@ -1,33 +1,35 @@
-"""`learn_twist`, and how the other functions come by a twist."""
+"""`learn_twist`: a run forwards and a pass backwards, in turns (Guarniero and others, 2017)."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from twistjax import _checks
-from twistjax._filter.result import summarise
-from twistjax._filter.state import FilterState, check_state, first_time, resumed
+from twistjax._filter.settings import Settings
+from twistjax._filter.state import FilterState, check_state, first_time
 from twistjax._filter.twist import Twist, check_twist, state_signature
 from twistjax._inspection import prepared
+from twistjax._inspection.traces import traces_of
 from twistjax._kernels.steering.traced import remembering
-from twistjax._model import Model, check_model, state_like
-from twistjax._numerics import bits, control, particles
+from twistjax._model import Model, check_model
+from twistjax._numerics import bits, control
+from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
-from twistjax._programs.workers import is_on_cpu, n_threads, on_threads, single_core, stacked
+from twistjax._programs import runs
+from twistjax._programs.loops import InGraph, Loops, drive
 from twistjax._status import Summarised
 from twistjax._tracing.sharding import on_any_mesh
-from twistjax._twists.backward import Learnt, learn
-from twistjax._twists.method import Method
+from twistjax._twists.method import Iteration, Method
 from twistjax._twists.methods.default import check_method, default_method
 
-_LEAST_ITERATIONS, _LEAST_FOR_TWINS = 3, 2
-_FAR_BEHIND = 4.0  # in log-likelihood
+_LEAST_ITERATIONS, _LEAST_FOR_TWINS, _MOST_ITERATIONS = 3, 2, 10
+_PATIENCE = 2  # iterations in a row that bring no progress
+_LEAST_SUPPORT = 1 / 40  # the smoothing weights' ESS over N, below which a fit is a guess
+_FAR_BEHIND = 4.0  # in log-likelihood, for a twin to have lost a mode
 
 # A branch that no run takes, so that even a key used twice leaves the estimate unbiased.
 _LEARNING = 2**31 - 1
@@ -64,28 +66,24 @@ class LearningInfo(Summarised):
 class Evidence(NamedTuple):
     """What learning can say about a later estimate."""
 
-    level: Array  # its last run's log-likelihood
-    witness: Array  # the highest of its runs
-    is_moving: Array  # it stopped at its bound
-
-    @staticmethod
-    def none() -> "Evidence":
-        lowest = jnp.full((), -jnp.inf, bits.real())
-        return Evidence(lowest, lowest, jnp.array(False))
+    last: Any = -np.inf  # the log-likelihood of its last run
+    highest: Any = -np.inf  # of any run that is an unbiased estimate
+    is_improving: Any = False  # still, when it stopped at its bound
 
 
-def paired(twists: Twist, evidence: Evidence) -> tuple[Twist, Evidence]:
-    """Two stacked twists as one with a twin. The one whose last run lay higher comes first.
+class _Progress(NamedTuple):
+    iteration: Iteration
+    evidence: Evidence
+    support: Any  # the least share of the particles on which a fit of the last pass rested
+    is_wanting: Any  # whether that pass gives cause for one more
+    n_stalls: Any  # iterations since one did better than all before it
+    info: LearningInfo | None
 
-    One that lay far lower has lost a mode, and is dropped.
-    """
-    level = jnp.where(jnp.isnan(evidence.level), -jnp.inf, evidence.level)
-    leader = jnp.argmax(level)
-    second = jnp.where(level.min() < level.max() - _FAR_BEHIND, leader, 1 - leader)
-    twist, twin = (control.row(twists, i) for i in (leader, second))
-    is_moving = evidence.is_moving[leader] & evidence.is_moving[second]
-    merged = Evidence(level[leader], evidence.witness.max(), is_moving)
-    return dataclasses.replace(twist, _twin=twin._rows), merged
+
+def _info(level: Any, run: runs.Outcome, report: dict[str, Any]) -> LearningInfo:
+    both = run.report | report
+    both["n_simulations"] = run.report["n_simulations"] + report.get("n_simulations", 0)
+    return LearningInfo(level, *map(both.pop, ("ess", "failed", "n_simulations")), both)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +93,6 @@ class Learner:
     method: Method | None
     n_particles: int | None = None
     n_iterations: int | None = None
-    is_trial: bool = False
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -104,84 +101,124 @@ class Learner:
         if self.n_particles is not None:
             _checks.particle_count("n_learning_particles", self.n_particles)
 
-    @remembering()
-    def _learn(
-        self, seed: bits.Seed, model: Model, series: Series, state: FilterState | None, least: int
-    ) -> tuple[Twist, Learnt]:
-        like = state_like(model, series)
-        n = self.n_particles or max(512, min(32 * particles.size(like), 2048))
-        method = self.method or default_method(model, like)
-        method.check_transition(model.transition)
-        method = method.settled(like, n)
-        method = method.trial() if self.is_trial else method
+    def settled(self, model: Model, series: Series) -> tuple[Method, Settings]:
+        """The method with nothing left open, and the settings of its learning runs."""
+        traces = traces_of(model, series)
+        with remembering(traces.simulators):
+            method = self.method or default_method(model, traces.like)
+            method.check_transition(model.transition)
+            return method.settled(model, traces.like, self.n_particles)
 
-        seed = bits.child(seed, _LEARNING)
-        state = resumed(seed, state, like, n)
-        iterations = self.n_iterations or least, self.n_iterations is None
-        learnt = learn(seed, model, series, like, method, n, *iterations, state)
-        twist = Twist(learnt.rows, method, state_signature(like), series.length, state is not None)
-        return twist, learnt
+    def blank(self, model: Model, series: Series, continues: bool = False) -> Twist:
+        method, like = self.settled(model, series)[0], traces_of(model, series).like
+        rows = runs.blank(model, series, method, continues)
+        return Twist(rows, method, state_signature(like), series.length, continues)
+
+    def _learn(
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        state: FilterState | None,
+        least: int,
+        keeps_info: bool,
+    ) -> tuple[Twist, _Progress]:
+        """Go on after `least` iterations until settled, unless their number was given."""
+        if isinstance(loops, InGraph):
+            model, series, state = lax.stop_gradient((model, series, state))
+        xp, (method, settings) = loops.xp, self.settled(model, series)
+        blank, least = self.blank(model, series, state is not None), self.n_iterations or least
+        jump = 3 + series.length / 100  # in log-likelihood, which is more than noise
+
+        def iterate(iteration: Iteration) -> tuple[PyTree, LearningInfo, Any]:
+            own, twist = bits.child(seed, iteration.number), blank._with(iteration.rows)
+            run = runs.run(own, model, series, twist, settings, state, is_learning=True)
+            rows, report = runs.backward(own, model, series, method, run.history, iteration, state)
+            return rows, _info(run.brief.log_likelihoods.sum(), run, report), run.was_forgiven
+
+        def turn(before: _Progress) -> _Progress:
+            i, highest = before.iteration.number, before.evidence.highest
+            rows, info, was_forgiven = iterate(before.iteration)
+            level, ess = info.log_likelihood, info.diagnostics["smoothing_ess"]
+            support = xp.where(
+                info.failed, 1, ess / min(settings.n_particles, self.n_particles or 512)
+            ).min()
+            is_better = (level > highest + 1) | (support > 1.5 * before.support)
+            # A run far from the best before it shows that one of the two missed something.
+            is_wanting = (support < _LEAST_SUPPORT) | (abs(level - highest) > jump)
+            is_wanting |= before.iteration.has_modes & (i + 1 < _LEAST_ITERATIONS)
+            is_wanting &= self.n_iterations is None
+            highest = xp.fmax(highest, xp.where(was_forgiven, -np.inf, level))
+            place = np.arange(least, dtype=np.int32) == xp.minimum(i, least - 1)
+            after = _Progress(
+                before.iteration._replace(number=i + 1, rows=rows),
+                Evidence(level, highest, is_wanting & is_better),
+                support,
+                is_wanting,
+                xp.where(is_better, 0, before.n_stalls + 1),
+                before.info and jax.tree.map(functools.partial(_put, xp, place), before.info, info),
+            )
+            # Twists of one mode may have lost the others by now, so begin again.
+            again = start._replace(
+                iteration=start.iteration._replace(has_modes=np.True_),
+                evidence=start.evidence._replace(highest=highest),
+            )
+            finds_modes = ~before.iteration.has_modes & method.needs_modes(info.diagnostics)
+            return loops.select(finds_modes, again, after)
+
+        def goes_on(progress: _Progress) -> Any:
+            i = progress.iteration.number
+            is_hopeful = (i < _MOST_ITERATIONS) & (progress.n_stalls < _PATIENCE)
+            return (i < least) | (progress.is_wanting & is_hopeful)
+
+        zero, lowest = np.int32(0), np.array(-np.inf, bits.real())
+        first, info = Iteration(zero, blank._rows, np.False_), None
+        if keeps_info:
+            shapes = jax.eval_shape(iterate, first)[1]
+            info = jax.tree.map(lambda a: np.zeros((least, *a.shape), a.dtype), shapes)
+        start = _Progress(first, Evidence(lowest, lowest, np.False_), lowest, np.False_, zero, info)
+        end = loops.repeat(goes_on, turn, start)
+        return blank._with(end.iteration.rows), end
 
     def __call__(
-        self, seed: bits.Seed, model: Model, series: Series, state: FilterState | None = None
-    ) -> tuple[Twist, LearningInfo, Array]:
-        """The twist, how learning went, and whether a trial was outgrown."""
-        twist, learnt = self._learn(seed, model, series, state, _LEAST_ITERATIONS)
-        results, report = jax.vmap(summarise)(learnt.runs), dict(learnt.reports)
-        info = LearningInfo(
-            results.log_likelihood,
-            results.ess,
-            report.pop("failed"),
-            results.n_simulations + report.pop("n_simulations", 0),
-            {**results.diagnostics, **report},
-        )
-        return twist, info, learnt.is_rich & twist._sampler.is_trial
+        self, loops: Loops, model: Model, series: Series, seed: bits.Seed, state: FilterState | None
+    ) -> tuple[Twist, LearningInfo | None]:
+        seed = bits.child(seed, _LEARNING)
+        twist, end = self._learn(loops, model, series, seed, state, _LEAST_ITERATIONS, True)
+        return twist, end.info
 
-    def after_trial(self, learn: Callable[["Learner"], Any]) -> Any:
-        """On the host: `learn(learner)` by the method's trial form, or else again in full.
-
-        The last of its results says whether the trial was outgrown. The others are returned.
-        """
-        *results, outgrown = learn(dataclasses.replace(self, is_trial=True))
-        return learn(self)[:-1] if outgrown else results
-
-    def twin(self, seed: bits.Seed, i: Array, model: Model, series: Series) -> Any:
-        """Twist `i` of two, its evidence, and whether a trial was outgrown."""
-        seed = bits.child(bits.child(seed, _LEARNING), i)
-        twist, learnt = self._learn(seed, model, series, None, _LEAST_FOR_TWINS)
-        evidence = Evidence(learnt.level, learnt.witness, learnt.is_moving)
-        return twist, evidence, learnt.is_rich & twist._sampler.is_trial
-
-    def twins(self, seed: bits.Seed, model: Model, series: Series) -> tuple[Twist, Evidence]:
-        both = jnp.arange(2, dtype=np.int32)
-        return paired(*control.each(lambda i: self.twin(seed, i, model, series), both)[:2])
-
-    def twins_on_cores(
-        self, seed: bits.Seed, model: Model, series: Series, meanwhile: Callable[[Twist], Any]
+    def one(
+        self, loops: Loops, model: Model, series: Series, seed: bits.Seed, i: Any = 0
     ) -> tuple[Twist, Evidence]:
-        """`meanwhile` gets the likely shapes of a twist, so that what uses it can compile too."""
+        """The `i`-th of any number of independent twists."""
+        seed = bits.child(bits.child(seed, _LEARNING), np.int32(0) + i)
+        twist, end = self._learn(loops, model, series, seed, None, _LEAST_FOR_TWINS, False)
+        return twist, end.evidence
 
-        def task(i: int | None) -> Any:
-            inputs = seed, np.int32(i or 0), model, series
-            if i is None:
-                return meanwhile(
-                    _twin.eval_shape(dataclasses.replace(self, is_trial=True), *inputs)[0]
-                )
-            twist, evidence = self.after_trial(lambda by: _twin(by, *inputs))
-            return twist._widened(), evidence
+    def twins(
+        self, loops: Loops, model: Model, series: Series, seed: bits.Seed
+    ) -> tuple[Twist, Evidence]:
+        """A twist with a twin. The one whose last run lay higher leads, and stands for both if the
+        other lay far lower."""
+        xp = loops.xp
+        twists, evidence = loops.each(lambda i: self.one(loops, model, series, seed, i), 2)
+        level = xp.where(xp.isnan(evidence.last), -np.inf, evidence.last)
+        leader = xp.argmax(level)
+        second = xp.where(level.min() < level.max() - _FAR_BEHIND, leader, 1 - leader)
+        is_improving = evidence.is_improving[leader] & evidence.is_improving[second]
+        twist = dataclasses.replace(
+            control.row(twists, leader), _twin=control.row(twists._rows, second)
+        )
+        return twist, Evidence(level[leader], evidence.highest.max(), is_improving)
 
-        one, _, other = on_threads(task, [0, None, 1], n_threads(model, series))
-        return _paired(*stacked([one, other]))
-
-    def unless_given(
-        self, twist: Twist | None, seed: bits.Seed, model: Model, series: Series
-    ) -> Twist:
+    def best(self, loops: Loops, model: Model, series: Series, seed: bits.Seed) -> Twist:
         """The better of two twists, since one may have lost a mode by chance."""
-        return (twist or self.twins(seed, model, series)[0])._alone()
+        return self.twins(loops, model, series, seed)[0]._alone()
 
 
-_twin = single_core(Learner.twin, static_argnums=0)
-_paired = jax.jit(paired)
+def _put(xp: Any, place: Any, rows: Any, row: Any) -> Any:
+    return xp.where(place.reshape(-1, *[1] * row.ndim), row[None], rows)
 
 
 def check_arguments(model: Model, method: Method | None, twist: Twist | None) -> None:
@@ -189,13 +226,6 @@ def check_arguments(model: Model, method: Method | None, twist: Twist | None) ->
     check_twist(twist)
     if method is not None and twist is not None:
         raise ValueError("Pass `method` or `twist`, not both: a twist knows its own method.")
-
-
-@functools.partial(jax.jit, static_argnames="learner")
-def _learn_twist(
-    key: Array, model: Model, series: Series, learner: Learner, state: FilterState | None
-) -> tuple[Twist, LearningInfo, Array]:
-    return learner(bits.seed_from(key), model, series, state)
 
 
 @on_any_mesh
@@ -211,6 +241,8 @@ def learn_twist(
     state: FilterState | None = None,
 ) -> tuple[Twist, LearningInfo]:
     """Learn a twist, by running the filter forwards and fitting log(G·h) backwards, in turns.
+
+    This is the iterated auxiliary particle filter of Guarniero, Johansen and Lee (2017).
 
     Args:
         key: A JAX random key.
@@ -236,7 +268,4 @@ def learn_twist(
         check_state(state)
     learner = Learner(method, _checks.particle_count("n_particles", n_particles), n_iterations)
     series = prepared(model, observations, missing, start=first_time(state))
-    if not is_on_cpu(model, series, key, state):
-        return _learn_twist(key, model, series, learner, state)[:2]
-    twist, info = learner.after_trial(lambda by: _learn_twist(key, model, series, by, state))
-    return twist._widened(), info
+    return control.as_arrays(drive(learner, model, series, bits.seed_from(key), state))

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 from twistjax import _checks
 from twistjax._filter.twist import Twist
 from twistjax._inspection import check_against
-from twistjax._likelihood.estimate import Estimate, Estimator
+from twistjax._likelihood.estimate import Estimate, estimated
+from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.learn import check_arguments
 from twistjax._model import Model, as_array
 from twistjax._numerics import bits, control
@@ -131,7 +132,7 @@ class _Blocks:
     def _point(self, shared: Any, i: Array, row: PyTree) -> Sweep:
         words, model, series, twist = shared
         moved = model.replace(params=_overlay(model.params, row))
-        return _kept(self.estimator(_seed(words, i, self.common), moved, series, twist))
+        return _kept(estimated(self.estimator, moved, series, _seed(words, i, self.common), twist))
 
     @functools.partial(jax.jit, static_argnums=0)
     def _column(self, shared: Any, index: Array, rows: PyTree) -> Sweep:
@@ -168,19 +169,17 @@ class _Blocks:
     def on_host(self, shared: Any, params: PyTree, n_points: int, progress: bool) -> Sweep:
         """Each device gets a one-device program, since XLA rounds a split one differently."""
         workers, params = Workers.of(self.mesh, n_threads(*shared[1:3])), jax.device_get(params)
-        shared = jax.device_get(shared)
-        copies = {device: jax.device_put(shared, device) for device in workers.local}
+        copies = workers.copies(shared)
         alone, on_cpu = dataclasses.replace(self, mesh=None), workers.local[0].platform == "cpu"
 
         def point(worker: Workers, i: int) -> Sweep:
             words, model, series, twist = copies[worker.local[0]]
-            row = jax.device_put(control.row(params, i), worker.local[0])
+            row = worker.copies(control.row(params, i))[worker.local[0]]
             moved = jax.tree.unflatten(
                 jax.tree.structure(model), jax.tree.leaves(_overlay(model.params, row))
             )
-            fit = self.estimator.on_cores(
-                _seed(words, np.int32(i), self.common), moved, series, twist
-            )
+            seed = _seed(words, np.int32(i), self.common)
+            fit = estimated(self.estimator, moved, series, seed, twist)
             return jax.tree.map(np.ravel, jax.device_get(_kept(fit)))
 
         def batch(worker: Workers, start: int) -> Sweep:

@@ -1,25 +1,21 @@
 """Pooling independent runs, and judging whether their standard error can be trusted."""
 
 import enum
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from twistjax._likelihood.learn import Evidence
-from twistjax._numerics.weights import long_sum, weigh
-from twistjax._status import Status, status_of
+from twistjax._programs.runs import Runs
+from twistjax._status import Status
 
 # Beyond these, the runs that matter most are too rare to have been seen.
-_LEAST_REPLICATES = 4
-_LARGEST_SCATTER = 1.0
+_LEAST_RUNS = 4
 _LEAST_ESS = 3.0
 
-_SMALL_SCATTER = 0.15
-_STRETCHES = 8
 _REFUTING = 5.0  # an unbiased estimate lies this far above the truth with a chance under e⁻⁵
+_LENIENCE = 1.6  # for a standard error over its tolerance: from 8 runs it is that uncertain
 
 
 class Doubt(enum.IntFlag):
@@ -29,10 +25,11 @@ class Doubt(enum.IntFlag):
     DIVIDED = enum.auto()
     REFUTED = enum.auto()
     UNSETTLED = enum.auto()
+    IMPRECISE = enum.auto()
 
 
 ADVICE = {
-    Doubt.FEW: f"There are fewer than {_LEAST_REPLICATES} runs. Raise `n_replicates`.",
+    Doubt.FEW: f"There are fewer than {_LEAST_RUNS} runs. Raise `n_replicates`.",
     Doubt.SCATTERED: "The runs scatter too widely to show their own error. Raise `n_particles`.",
     Doubt.COLLAPSED: (
         "At some time a few particles hold all the weight. Look for an outlier with "
@@ -43,90 +40,107 @@ ADVICE = {
         "`n_learning_particles`."
     ),
     Doubt.REFUTED: (
-        "A learning run found a far higher likelihood, so the twists have missed a mode. Raise "
+        "An earlier run found a far higher likelihood, so the twists have missed a mode. Raise "
         "`n_learning_particles`, or use tj.Tilt(min_defence=0.5)."
     ),
     Doubt.UNSETTLED: "Learning was still improving when it stopped. Raise `n_iterations`.",
+    Doubt.IMPRECISE: (
+        "The standard error is above `tolerance`, which would take about {shortfall:,.2g} times "
+        "the work. Raise `n_particles` by that factor, or loosen `tolerance`."
+    ),
 }
 
 
-class Runs(NamedTuple):
-    """What is kept of a run, or of several on a leading axis. They take turns with two twists."""
-
-    log_increments: Array
-    status: Array
-    failed_at: Array
-    ess: Array
-
-
 class Verdict(NamedTuple):
-    log_likelihood: Array
-    standard_error: Array
-    reliable: Array
-    status: Array
-    failed_at: Array
-    replicates: Array
-    doubts: Array
+    log_likelihood: Any
+    standard_error: Any
+    reliable: Any
+    status: Any
+    failed_at: Any
+    replicates: Any
+    doubts: Any
+    shortfall: Any  # the work that the tolerance takes, over the work done
 
 
-def _is_calm(increments: Array) -> Array:
-    """Whether the runs' logs scatter little.
+def judge(
+    xp: Any,
+    runs: Runs,
+    n: Any,
+    n_replicates: int,
+    n_particles: Any,
+    evidence: Evidence,
+    tolerance: Any = None,
+) -> Verdict:
+    """Pool the first `n` runs, a multiple of `n_replicates`. They take turns with two twists."""
+    fixed = (lambda a: a) if xp is np else lax.stop_gradient
+    stretches = runs.log_likelihoods.astype(float)
+    index, real = xp.arange(len(stretches), dtype=np.int32), stretches.dtype
+    used, n = index < n, xp.asarray(n).astype(real)
+    codes = xp.where(used, runs.status, -1)
+    alive, is_invalid = codes == Status.OK.value, codes == Status.INVALID.value
+    status = xp.where(alive.any(), Status.OK.value, Status.IMPOSSIBLE.value)
+    status = xp.where(is_invalid.any(), Status.INVALID.value, status).astype(np.int32)
 
-    Judging by the totals alone would pass just those runs whose standard error is too small by
-    chance. Stretches of time give many more degrees of freedom, but overstate a tiny scatter.
-    """
-    n, length = increments.shape
-    padded = jnp.pad(increments, ((0, 0), (0, -length % _STRETCHES)))
-    stretches, ddof = padded.reshape(n, _STRETCHES, -1).sum(2), min(n - 1, 1)
-    whole, summed = stretches.sum(1).std(ddof=ddof), jnp.sqrt(stretches.var(0, ddof=ddof).sum())
-    return (whole <= _SMALL_SCATTER) | (jnp.maximum(summed / 1.5, whole) <= _LARGEST_SCATTER)
+    def mean(values: Any, where: Any = used) -> Any:
+        where = where.reshape(-1, *[1] * (values.ndim - 1))
+        return xp.where(where, values, 0).sum(0) / xp.maximum(where.astype(real).sum(), 1)
 
+    def variance(values: Any, where: Any = used) -> Any:
+        count = where.astype(real).sum()
+        squares = (values - mean(values, where)[None]) ** 2
+        return mean(squares, where) * count / xp.maximum(count - 1, 1)
 
-def _between_twists(ratios: Array) -> tuple[Array, Array]:
-    """Half the gap between the two twists' means, and what their own scatter would explain."""
-    first, second = ratios[::2], ratios[1::2]
-    if len(second) < 2:
-        return jnp.zeros(()), jnp.zeros(())
-    variances = (a.var(ddof=1) / len(a) for a in (first, second))
-    return jnp.abs(first.mean() - second.mean()) / 2, jnp.sqrt(sum(variances)) / 2
+    # Runs are compared through their stretches, since a large total rounds their scatter away.
+    base = xp.where(alive.any(), fixed(stretches[xp.argmax(alive)]), 0)
+    changes = xp.where(alive[:, None], stretches - base[None], 0)
+    totals = xp.where(alive, changes.sum(1), -np.inf)
+    peak = xp.where(alive.any(), fixed(totals).max(), 0)
+    ratios = xp.exp(totals - peak) * xp.where(is_invalid, np.nan, 1)
+    log_likelihood = base.sum() + (peak + xp.log(mean(ratios)))
 
+    groups = totals.reshape(-1, n_replicates)
+    tops = xp.where(xp.isfinite(groups).any(0), fixed(groups).max(0), 0)
+    sums = xp.exp(groups - tops[None]).sum(0) * (n_replicates / n)
+    replicates = base.sum() + (tops + xp.log(sums))
+    replicates = xp.where(is_invalid.reshape(groups.shape).any(0), np.nan, replicates)
 
-def judge(runs: Runs, n_particles: int, evidence: Evidence) -> Verdict:
-    increments, (n, length) = runs.log_increments, runs.log_increments.shape
-    # Runs are compared through their increments, since a large total rounds their scatter away.
-    best = lax.stop_gradient(increments[jnp.argmin(runs.status)])
-    base = jnp.where(jnp.isfinite(best), best, 0)
-    shares = weigh(long_sum(increments - base[None]))
-    log_likelihood = long_sum(base) + (shares.log_total - math.log(n))
-    status = status_of(log_likelihood)
-
-    ratios = n * lax.stop_gradient(shares.linear)
+    ratios, changes = fixed(ratios / mean(ratios)), fixed(changes)
     # n − 3, not n − 1, gives the sd of Student's t, which allows for the error in the sum itself.
-    scatter = jnp.sum((ratios - 1) ** 2) / (n * max(n - 3, 1))
-    gap, explained = _between_twists(ratios)
+    scatter = mean((ratios - 1) ** 2) / xp.maximum(n - 3, 1)
+    first, second = (used & (index % 2 == k) for k in (0, 1))
+    gap = xp.where(n < 4, 0, abs(mean(ratios, first) - mean(ratios, second)) / 2)
+    explained = xp.sqrt((variance(ratios, first) + variance(ratios, second)) / (2 * n))
     unseen = 1 / (n * n_particles)  # what an event too rare for any particle could hide
     known = (status == Status.OK.value) & (n > 1)
-    standard_error = jnp.where(known, jnp.sqrt(jnp.maximum(scatter, gap**2) + unseen**2), jnp.nan)
+    standard_error = xp.where(known, xp.sqrt(xp.maximum(scatter, gap**2) + unseen**2), np.nan)
 
-    rounding = 4 * jnp.finfo(base.dtype).eps * jnp.abs(log_likelihood)
+    # Judging by the totals alone would pass just those runs whose error is too small by chance.
+    # Stretches give many more degrees of freedom, but overstate a tiny scatter.
+    whole = xp.maximum(variance(changes.sum(1), alive), xp.log1p(variance(ratios)))
+    summed = variance(changes, alive).sum() / 3
+    is_calm = (whole <= 0.02 * n / 8) | (xp.maximum(whole, summed) <= xp.log(xp.maximum(n, 8)) / 2)
+    rounding = 4 * np.finfo(runs.log_likelihoods.dtype).eps * abs(log_likelihood)
+    shortfall = 0 * n if tolerance is None else (standard_error / tolerance) ** 2
     found = {
-        Doubt.FEW: n < _LEAST_REPLICATES,
-        Doubt.SCATTERED: ~_is_calm(increments - base[None]),
-        Doubt.COLLAPSED: runs.ess.mean(0).min() < _LEAST_ESS,
+        Doubt.FEW: n < _LEAST_RUNS,
+        Doubt.SCATTERED: ~is_calm,
+        Doubt.COLLAPSED: mean(runs.least_ess).min() < _LEAST_ESS,
         Doubt.DIVIDED: gap > 6 * explained + 0.005,
-        Doubt.REFUTED: evidence.witness > log_likelihood + _REFUTING + rounding,
-        Doubt.UNSETTLED: evidence.is_moving,
+        Doubt.REFUTED: evidence.highest > log_likelihood + _REFUTING + rounding,
+        Doubt.UNSETTLED: evidence.is_improving,
+        Doubt.IMPRECISE: known & ~(shortfall <= _LENIENCE**2),
     }
-    doubts = sum(jnp.asarray(holds).astype(np.int32) * kind.value for kind, holds in found.items())
+    doubts = sum(xp.asarray(holds).astype(np.int32) * kind.value for kind, holds in found.items())
 
-    first_invalid = jnp.where(runs.status == Status.INVALID.value, runs.failed_at, length).min()
-    failed_at = jnp.where(status == Status.INVALID.value, first_invalid, runs.failed_at.max())
+    first_invalid = xp.where(is_invalid, runs.failed_at, np.iinfo(np.int32).max).min()
+    failed_at = xp.where(is_invalid.any(), first_invalid, xp.where(used, runs.failed_at, -1).max())
     return Verdict(
         log_likelihood,
         standard_error,
         known & (doubts == 0),
         status,
-        jnp.where(status == Status.OK.value, -1, failed_at),
-        long_sum(increments),
-        jnp.asarray(doubts),
+        xp.where(status == Status.OK.value, -1, failed_at),
+        replicates,
+        xp.asarray(doubts),
+        shortfall,
     )

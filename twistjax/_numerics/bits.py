@@ -65,6 +65,12 @@ def key_words(key: Array) -> Array:
 
 def seed_from(key: Array) -> Seed:
     """Encrypt a user's key, whose words may be far from random (both are 0 in `key(0)`)."""
+    check_key(key)
+    return _encrypted(key)
+
+
+@jax.jit
+def _encrypted(key: Array) -> Seed:
     return words(key_words(key), counters((2,)), stream=0x7457)[0]
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -73,6 +74,24 @@ def all_finite(tree: Any) -> Array:
     return jnp.all(jnp.concatenate(flat)) if flat else jnp.array(True)
 
 
+def as_arrays(tree: T) -> T:
+    """What NumPy has computed, as JAX's arrays in JAX's precision. It compiles nothing."""
+
+    def leaf(a: Any) -> Array:
+        if isinstance(a, jax.Array):
+            return a
+        a = np.asarray(a)
+        a = a.astype(jax.dtypes.canonicalize_dtype(a.dtype), copy=False)
+        return jnp.asarray(a) if is_traced(None) else jax.device_put(a)
+
+    return jax.tree.map(leaf, tree)
+
+
 def is_traced(tree: Any) -> bool:
     """Whether `tree`, or anything computed here and now, is abstract."""
-    return any(isinstance(a, jax.core.Tracer) for a in [*jax.tree.leaves(tree), jnp.zeros(()) + 0])
+    return any(isinstance(a, jax.core.Tracer) for a in [*jax.tree.leaves(tree), _probe()])
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(())

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._filter.result import run_twisted, summarise
-from twistjax._filter.scan import Settings
+from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model
@@ -19,7 +19,8 @@ from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
 from twistjax._posteriors.proposal import Proposal
-from twistjax._programs.workers import n_threads, on_threads, single_core, stacked
+from twistjax._programs.loops import drive
+from twistjax._programs.workers import n_threads, on_threads, stacked
 from twistjax._space import Space
 
 State = dict[str, Any]
@@ -70,7 +71,7 @@ class Chains:
 
     @functools.partial(jax.jit, static_argnums=0, inline=True)  # so that it is traced once
     def _learn(self, job: Job, seed: bits.Seed, z: Array) -> Twist:
-        return self.learner.unless_given(None, seed, self._at(job, z), job.series)
+        return drive(self.learner.best, self._at(job, z), job.series, seed)
 
     def _own_twist(self, job: Job) -> Twist | None:
         """The shapes of the twist that each chain keeps, if it keeps one."""
@@ -113,7 +114,7 @@ class Chains:
         model, log_prior = self._at(job, z), self._log_prior(job, z)
 
         def likelihood() -> tuple[Array, Array]:
-            twist = self.learner.unless_given(job.twist or own, seed, model, job.series)
+            twist = (job.twist or own or drive(self.learner.best, model, job.series, seed))._alone()
             run = run_twisted(bits.child(seed, 0), model, job.series, twist, self.settings)
             result = summarise(run)
             return result.log_likelihood, result.failed_at
@@ -204,8 +205,8 @@ class Chains:
         return {**state, "twist": jax.device_put(stacked(twists))}, stacked(draws[-n_steps:])
 
 
-_relearnt = single_core(Chains._relearnt, static_argnums=0)
-_proposed = single_core(Chains._proposed, static_argnums=0)
+_relearnt = jax.jit(Chains._relearnt, static_argnums=0)
+_proposed = jax.jit(Chains._proposed, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from twistjax import _checks
-from twistjax._filter.scan import Settings
+from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._fitting.fit import Fit, covariance_from, params_from
 from twistjax._inspection import prepared

@@ -1,5 +1,6 @@
 """Independent tasks, shared among threads, devices and processes."""
 
+import contextvars
 import dataclasses
 import os
 import pickle
@@ -13,15 +14,17 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
+from twistjax import _compiled
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._numerics import control
 from twistjax._observations import Series
+from twistjax._tracing import contexts
 
 T = TypeVar("T")
 
 _CAP = "TWISTJAX_THREADS"
-_POOL = "twistjax"
+_DECLINED = object()
 
 
 def n_threads(model: Model, series: Series) -> int:
@@ -43,32 +46,33 @@ def is_on_cpu(model: Model, series: Series, *others: Any) -> bool:
     return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
 
 
-def single_core(f: Callable[..., T], **options: Any) -> Any:
-    """`jit`, for one thread. XLA would split the loops, and lose time in handing them over."""
-    return jax.jit(
-        f, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}, **options
-    )
-
-
 def on_threads(f: Callable[[Any], T], tasks: Sequence[Any], most: int) -> list[T]:
     """`f(task)` for each task. XLA runs one program on one core, but frees Python meanwhile."""
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+    size = min(most, len(tasks))
+    if size <= 1 or _compiled.abandoned.get(None):  # in a worker, every core is busy already
+        return [jax.block_until_ready(f(task)) for task in tasks]
+    inherited, wanted, given_up = contexts.captured(), contexts.tracing_context(), threading.Event()
 
-    def work(task: Any) -> T:
-        # A new thread does not inherit JAX's context managers.
-        with jax.enable_x64(x64), jax.default_device(device), jax.set_mesh(None):
+    def work(task: Any) -> Any:
+        _compiled.abandoned.set(given_up)
+        with inherited():
+            if contexts.tracing_context() != wanted:  # a context of the user's own making
+                return _DECLINED
             return jax.block_until_ready(f(task))
 
-    size = min(most, len(tasks))
-    if size <= 1 or threading.current_thread().name.startswith(_POOL):  # every core is busy already
-        return list(map(work, tasks))
-    with ThreadPoolExecutor(size, _POOL) as pool:
-        return list(pool.map(work, tasks))
+    pool = ThreadPoolExecutor(size, "twistjax")
+    try:
+        futures = [pool.submit(contextvars.copy_context().run, work, task) for task in tasks]
+        results = [future.result() for future in futures]
+    finally:  # after Ctrl-C or an error, each worker stops at its next program
+        given_up.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+    return [f(task) if r is _DECLINED else r for task, r in zip(tasks, results, strict=True)]
 
 
 def stacked(trees: list[T]) -> T:
     """On the host, where it compiles nothing."""
-    return jax.tree.map(lambda *a: np.stack(a), *jax.device_get(trees))
+    return jax.tree.map(lambda *a: np.stack([*map(np.asarray, a)]), *trees)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,12 +98,22 @@ class Workers:
     def local(self) -> list[Any]:
         return [device for device in self.devices if device.process_index == jax.process_index()]
 
+    def copies(self, tree: T) -> dict[Any, T]:
+        """On each local device. With only one, it stays unplaced, and shares compiled code."""
+        tree = jax.device_get(tree)
+        if jax.device_count() == 1:
+            return {self.local[0]: jax.device_put(tree)}
+        return {device: jax.device_put(tree, device) for device in self.local}
+
     def map(self, f: Callable[["Workers", Any], T], tasks: Sequence[Any]) -> list[T]:
         """`f(worker, task)` for each task, where `worker` is one thread on one device."""
         local = self.local
         places = {i: self.devices[i % len(self.devices)] for i in range(len(tasks))}
         mine = [i for i, device in places.items() if device in local]
-        results = on_threads(lambda i: f(Workers((places[i],), 1), tasks[i]), mine, self.n_threads)
+        with jax.set_mesh(None):
+            results = on_threads(
+                lambda i: f(Workers((places[i],), 1), tasks[i]), mine, self.n_threads
+            )
         done = dict(zip(mine, results, strict=True))
         if len(local) < len(self.devices):
             done = _from_all_processes(done)

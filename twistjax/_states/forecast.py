@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._compiled import program
 from twistjax._filter.culprit import blame_move
 from twistjax._filter.state import FilterState, check_state, resampled, suited, times_after
 from twistjax._inspection import check_moves
@@ -54,7 +55,7 @@ def _seeds(key: Array) -> Array:
     return bits.children(bits.child(bits.seed_from(key), _FORECASTING), 3)
 
 
-@functools.partial(jax.jit, static_argnames=("n_steps", "n_paths", "observe"))
+@program("n_steps", "n_paths", "observe", one_core=False)
 def _forecast(
     key: Array, model: Model, state: FilterState, n_steps: int, n_paths: int, observe: Any
 ) -> Forecast:

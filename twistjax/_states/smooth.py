@@ -1,7 +1,6 @@
 """`smooth`: paths of the hidden state, given all the observations."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -10,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._compiled import program
 from twistjax._filter.result import run_twisted, summarise
-from twistjax._filter.scan import Cloud, Settings
+from twistjax._filter.scan import Cloud
+from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._inspection import prepared
 from twistjax._kernels.base import Site
@@ -21,7 +22,7 @@ from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
 from twistjax._observations import Series
-from twistjax._programs.workers import is_on_cpu
+from twistjax._programs.loops import drive
 from twistjax._status import Checked, Status
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
@@ -79,19 +80,17 @@ def _redraw_parents(
     return lax.fori_loop(0, _METROPOLIS_STEPS, step, (parent, log_ratio(parent)))[0]
 
 
-@functools.partial(jax.jit, static_argnames=("learner", "settings", "n_paths", "backward"))
+@program("settings", "n_paths", "backward")
 def _smooth(
     key: Array,
     model: Model,
     series: Series,
-    twist: Twist | None,
-    learner: Learner,
+    twist: Twist,
     settings: Settings,
     n_paths: int,
     backward: bool,
 ) -> Smoothed:
-    learning, filtering, sampling = bits.children(bits.seed_from(key), 3)
-    twist = learner.unless_given(twist, learning, model, series)
+    filtering, sampling = bits.children(bits.seed_from(key), 2)
     run = run_twisted(filtering, model, series, twist, settings)
     result, clouds = summarise(run), run.records.cloud
     assert clouds is not None
@@ -166,7 +165,5 @@ def smooth(
     series = prepared(model, observations, missing)
     n_paths = _checks.particle_count("n_paths", n_paths)
     _checks.fits("The paths", n_paths * series.length, "Use a smaller `n_paths`.")
-    if twist is None and is_on_cpu(model, series, key):
-        seed = bits.child(bits.seed_from(key), 0)
-        twist = Learner(method).twins_on_cores(seed, model, series, lambda _: None)[0]._narrowed()
-    return _smooth(key, model, series, twist, Learner(method), settings, n_paths, backward)
+    twist = twist or drive(Learner(method).best, model, series, bits.seed_from(key))
+    return _smooth(key, model, series, twist._alone(), settings, n_paths, backward)

@@ -26,12 +26,23 @@ def captures_tracers(program: Program) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in _constants(program))
 
 
+def _plain_values(params: dict[str, Any]) -> list[Any]:
+    def is_plain(value: Any) -> bool:
+        return all(isinstance(a, int | float | str) for a in jax.tree.leaves(value))
+
+    return [repr(value) for value in params.values() if is_plain(value)]
+
+
 def same_constants(a: Program, b: Program) -> bool:
     """Whether two traces of a function took the same steps with the same numbers."""
 
     def summary(program: Program) -> Any:
         arrays = [on_host(value) for value in _constants(program)]
         numbers = [np.asarray(array).tobytes() for array in arrays if array is not None]
-        return [node.name for node in program.walk()], numbers
+        steps = [
+            (node.name, [var.aval for var in node.outputs], _plain_values(node.params))
+            for node in program.walk()
+        ]
+        return steps, numbers
 
     return summary(a) == summary(b)

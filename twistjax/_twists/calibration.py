@@ -11,7 +11,7 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.resampling import evenly
 from twistjax._numerics.weights import weigh
-from twistjax._twists.method import Sample
+from twistjax._twists.sample import Sample
 
 _CAST = 64  # particles
 _WORST = 4.0  # log-weight, or miss in q's units: a few strays must not decide

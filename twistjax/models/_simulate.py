@@ -1,6 +1,5 @@
 """Data from a model."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._compiled import program
 from twistjax._inspection import check_moves
 from twistjax._model import Model, check_model, state_like
 from twistjax._numerics import control, particles
@@ -45,7 +45,7 @@ def simulate(
     return _simulate(key, model, length, observe)
 
 
-@functools.partial(jax.jit, static_argnames=("length", "observe"))
+@program("length", "observe")
 def _simulate(key: Array, model: Model, length: int, observe: Any) -> tuple[Any, Any]:
     times, like = jnp.arange(length, dtype=jnp.int32), state_like(model)
     moves, looks = jax.random.split(key, (2, length))

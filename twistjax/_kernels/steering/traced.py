@@ -16,6 +16,7 @@ from twistjax._kernels.base import Site
 from twistjax._kernels.steering.laws import LAWS, Law
 from twistjax._numerics import bits, keys
 from twistjax._numerics.particles import PyTree
+from twistjax._tracing.contexts import tracing_context
 from twistjax._tracing.interpreter import Interpreter, n_slots
 from twistjax._tracing.keys import Obstacle, obstacles
 from twistjax._tracing.program import Node, Program, trace
@@ -94,9 +95,9 @@ _KNOWN: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("
 
 
 @contextlib.contextmanager
-def remembering() -> Iterator[None]:
-    """Trace each simulator once within this block. Beyond it, the function may have changed."""
-    known = _KNOWN.get(None)
+def remembering(store: dict[Any, Any] | None = None) -> Iterator[None]:
+    """Trace each simulator once within this block, or once for as long as `store` is kept."""
+    known = _KNOWN.get(None) if store is None else store
     token = _KNOWN.set({} if known is None else known)
     try:
         yield
@@ -115,7 +116,7 @@ def _remembered(work: Callable[..., T]) -> Callable[[Callable[..., Any], Site], 
         inputs = jax.tree.map(described, (site.params, site.before, np.int32(0)))
         known = _KNOWN.get(None)
         known = {} if known is None else known
-        name = work, f, jax.tree.structure(inputs), *jax.tree.leaves(inputs)
+        name = work, f, tracing_context(), jax.tree.structure(inputs), *jax.tree.leaves(inputs)
         if name not in known:
             known[name] = work(f, *inputs)
         return known[name]

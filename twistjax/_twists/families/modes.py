@@ -14,7 +14,7 @@ from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.weights import weigh
 from twistjax._twists import regression
 from twistjax._twists.families.quadratic import Quadratic
-from twistjax._twists.method import Sample, fit_family
+from twistjax._twists.sample import Sample, fit_family
 
 MOST_MODES = 6
 
@@ -142,7 +142,7 @@ def is_split(sample: Sample, error: Array) -> Array:
 
 def are_needed(splits: Array, errors: Array) -> Array:
     """From a whole pass. The defence alone can carry a rare split."""
-    n_split, n_bad = jnp.sum(splits & (errors > 0.1)), jnp.sum(errors > 2)
+    n_split, n_bad = (splits & (errors > 0.1)).sum(), (errors > 2).sum()
     return (n_split > len(errors) // 20) | (n_bad > len(errors) // 5)
 
 
@@ -150,6 +150,6 @@ def fit_modes(
     family: Quadratic, sample: Sample, whole: LogQuadratic, error: Array, split: Array
 ) -> Modes:
     """Several quadratics if they beat the one, `whole`, whose χ² is `error`."""
-    wanted = sample.is_rich & (split | (error > _BAD_FIT))
+    wanted = sample.has_modes & (split | (error > _BAD_FIT))
     one = Modes.one(whole, MOST_MODES)
     return control.when(wanted, lambda one: _several(family, sample, one, error), one)

@@ -10,11 +10,13 @@ from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
-from twistjax._twists.method import Method, Report, Sample
+from twistjax._twists.backward import TimeByTime
+from twistjax._twists.method import Report
+from twistjax._twists.sample import Sample
 
 
 @dataclasses.dataclass(frozen=True)
-class Bootstrap(Method):
+class Bootstrap(TimeByTime):
     """No twist: the bootstrap filter, for any kernel."""
 
     def blank(self, like: PyTree) -> None:

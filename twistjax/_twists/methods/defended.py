@@ -9,9 +9,11 @@ from jax import Array
 from twistjax import _checks
 from twistjax._numerics.particles import PyTree
 from twistjax._twists import defence
+from twistjax._twists.backward import TimeByTime
 from twistjax._twists.families.family import FeatureFamily
 from twistjax._twists.families.quadratic import Quadratic
-from twistjax._twists.method import Method, Report, Sample
+from twistjax._twists.method import Report
+from twistjax._twists.sample import Sample
 
 MOST_DEFENCE = 0.75  # that a poor fit alone can call for
 _DELTAS = (1e-3, 0.02, 0.15, 0.5, 0.98)
@@ -20,12 +22,13 @@ _HARD_TIME = 15.0  # the untwisted χ² above which even such a family is worth 
 
 
 @dataclasses.dataclass(frozen=True)
-class DefendedMethod(Method, public=False):
+class DefendedMethod(TimeByTime, public=False):
     """Its rows are named tuples with a field `defence`."""
 
     family: FeatureFamily | None = None
     min_defence: float = 0.0
 
+    runs_per_replicate: ClassVar[int] = 4  # so that learning is not most of the cost
     exploring_defence: ClassVar[float] = 0.2
 
     def __post_init__(self) -> None:
@@ -41,8 +44,8 @@ class DefendedMethod(Method, public=False):
         assert self.family is not None, "`settled` comes first"
         return self.family
 
-    def settled(self, like: PyTree, n_particles: int) -> Self:
-        return dataclasses.replace(self, family=self.family or Quadratic.richest(like, n_particles))
+    def for_particles(self, like: PyTree, n: int) -> Self:
+        return dataclasses.replace(self, family=self.family or Quadratic.richest(like, n))
 
     def choose(self, sample: Sample, log_q: Array, failed: Array) -> Report:
         deltas = sorted({max(delta, self.min_defence) for delta in (0.0, *_DELTAS)})

@@ -13,8 +13,9 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights, weigh
 from twistjax._twists import regression
 from twistjax._twists.defence import choose, defend
-from twistjax._twists.method import Report, Sample, fit_family
+from twistjax._twists.method import Report
 from twistjax._twists.methods.defended import DefendedMethod
+from twistjax._twists.sample import Sample, fit_family
 
 
 class Row(NamedTuple):

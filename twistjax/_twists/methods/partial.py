@@ -17,8 +17,8 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.weights import weigh
 from twistjax._twists.families.quadratic import Quadratic
-from twistjax._twists.method import Sample
 from twistjax._twists.methods.rejection import Rejection, Row
+from twistjax._twists.sample import Sample
 
 _LEAST_LOG_CHANCE = -40.0  # so that no random weight underflows
 

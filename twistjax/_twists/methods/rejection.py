@@ -4,22 +4,25 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from twistjax import _checks
+from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Look, Move, Step
 from twistjax._kernels.base import Kernel, Site, Tilted, TiltedDraw
 from twistjax._numerics import bits, control, lanes, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights, average, times, weigh
 from twistjax._twists import tempering
+from twistjax._twists.backward import TimeByTime
 from twistjax._twists.families.family import Family
 from twistjax._twists.families.quadratic import Quadratic
-from twistjax._twists.method import Method, Report, Sample, fit_family
+from twistjax._twists.method import Report
+from twistjax._twists.sample import Sample, fit_family
 
 
 class Row(NamedTuple):
@@ -34,7 +37,7 @@ class Row(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Rejection(Method):
+class Rejection(TimeByTime):
     """Sample the twisted kernel by rejection, and estimate M(ψ) by simulation.
 
     For any transition. It needs few particles but many simulations. Learning reports `beta`,
@@ -64,6 +67,7 @@ class Rejection(Method):
     max_proposals: int = 10_000
     n_lanes: int = 4
 
+    run_settings: ClassVar[Settings] = Settings(256)
     stratified: ClassVar[bool] = False  # whether the inner draws cover the noise evenly
 
     def __post_init__(self) -> None:
@@ -84,16 +88,13 @@ class Rejection(Method):
                 f"not {type(self.family).__name__}."
             )
 
-    def default_particles(self, kernel: Kernel, rows: PyTree = None) -> int:
-        return 256
-
     @property
     def _family(self) -> Family:
         assert self.family is not None, "`settled` comes first"
         return self.family
 
-    def settled(self, like: PyTree, n_particles: int) -> "Rejection":
-        return dataclasses.replace(self, family=self.family or Quadratic.richest(like, n_particles))
+    def for_particles(self, like: PyTree, n: int) -> Self:
+        return dataclasses.replace(self, family=self.family or Quadratic.richest(like, n))
 
     # Proposals come from the plain kernel. Partial overrides these four to tilt it.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 
-from twistjax._filter.twist import Look, Move, Step
+from twistjax._filter.twist import Look, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site, Tiltable, Tilted
-from twistjax._kernels.simulator import Simulator
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
@@ -23,11 +22,12 @@ from twistjax._twists.calibration import rehearse
 from twistjax._twists.defence import defend, needed
 from twistjax._twists.families.modes import MOST_MODES, Modes, are_needed, fit_modes, is_split
 from twistjax._twists.families.quadratic import Quadratic
-from twistjax._twists.method import Report, Sample, fit_family
+from twistjax._twists.method import Report
 from twistjax._twists.methods.defended import DefendedMethod
+from twistjax._twists.niching import Niching
+from twistjax._twists.sample import Sample, fit_family
 
 _MOST_DEFENCE = 0.3  # that a poor rehearsal alone can call for
-_WORTH = 0.9  # the share of the bootstrap's error that a twist may leave
 
 
 class Row(NamedTuple):
@@ -128,43 +128,24 @@ class Tilt(DefendedMethod):
     min_defence: float = 1e-4
     several_modes: bool | None = None
 
-    keeps_modes: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         Quadratic.require_plain(self.family, "Tilt")
 
-    def settled(self, like: PyTree, n_particles: int) -> Self:
-        method = super().settled(like, n_particles)
-        if self.several_modes is None and 8 * method._family.n_coefficients(like) > n_particles:
+    def for_particles(self, like: PyTree, n: int) -> Self:
+        method = super().for_particles(like, n)
+        if self.several_modes is None and 8 * method._family.n_coefficients(like) > n:
             return dataclasses.replace(method, several_modes=False)
         return method
 
     @property
     def _room(self) -> int:
-        return 1 if self.is_trial or self.several_modes is False else MOST_MODES
+        return 1 if self.several_modes is False else MOST_MODES
 
-    def _with_room(self, is_trial: bool, rows: Row | None = None) -> tuple["Tilt", Any]:
-        method = (_Trial if is_trial else Tilt)(self.family, self.min_defence, self.several_modes)
-        if rows is None or method._room == self._room:
-            return method, rows
-        first = np.zeros(method._room, int)
-        q, height, anchors = jax.tree.map(
-            lambda a: jax.device_put(np.asarray(a)[:, first]), (*rows.modes[:2], rows.anchors)
-        )
-        return method, Row(Modes(q, height, rows.modes.n), rows.defence, anchors)
+    def for_learning(self) -> Sampler:
+        return Niching(self)
 
-    def trial(self) -> "Tilt":
-        return self._with_room(self.several_modes is None)[0]
-
-    def narrowed(self, rows: Row) -> tuple["Tilt", Row]:
-        is_single = self.several_modes is None and bool(np.all(np.asarray(rows.modes.n) == 1))
-        return self._with_room(is_single, rows)
-
-    def widened(self, rows: Row) -> tuple["Tilt", Row]:
-        return self._with_room(False, rows)
-
-    def outgrown(self, report: Report) -> Any:
+    def needs_modes(self, report: Report) -> Any:
         if self.several_modes is not None:
             return self.several_modes
         return are_needed(report["is_split"], report["chi2"])
@@ -269,23 +250,10 @@ class Tilt(DefendedMethod):
         modes = Modes.one(self._family.blank(like), self._room)
         return Row(modes, jnp.ones(()), control.repeat(particles.zeros(like), self._room))
 
-    def default_particles(self, kernel: Kernel, rows: Row | None = None) -> int:
-        """More where learning is dear beside a run, so that it is not most of the cost."""
-        if rows is not None and self.is_idle(rows):
-            return 16384
-        has_several = rows is not None and np.max(np.asarray(rows.modes.n)) > 1
-        return 4096 if has_several or isinstance(kernel, Simulator) else 1024
-
-    def is_idle(self, rows: Row) -> bool:
-        return bool(np.all(np.asarray(rows.defence) == 1))
-
     def finish(self, rows: Row, report: Report) -> tuple[Row, Report]:
-        """Spend on defence some of what the fits get wrong. If little is gained, do not twist."""
+        """Spend on defence some of what the fits get wrong."""
         error = jnp.mean(jnp.fmin(report["chi2"], 1))
         delta = jnp.maximum(rows.defence, error / 4)
-        left = jnp.log1p(report["chi2"]) + jnp.log1p(report["miss"]) + delta
-        before = jnp.log1p(report["untwisted_chi2"])
-        delta = jnp.where(left.sum() > _WORTH * before.sum(), 1, delta)
         return rows._replace(defence=delta), {**report, "defence": delta}
 
     def fit(self, sample: Sample) -> tuple[Modes, Report]:
@@ -343,10 +311,3 @@ class Tilt(DefendedMethod):
             )
         row = Row(Modes(tried.q, height, modes.n), delta, row.anchors)
         return row, defend(sample.parent_weights, log_mass, delta).log_h, {**report, "miss": error}
-
-
-@dataclasses.dataclass(frozen=True)
-class _Trial(Tilt, public=False):
-    """With room for one mode."""
-
-    is_trial: ClassVar[bool] = True

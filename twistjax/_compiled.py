@@ -1,0 +1,97 @@
+"""`program`: `jit` for the functions that take a model, with a cache that is bounded and fresh.
+
+`jit` alone would keep each model's code for ever, until the process ran out of memory mappings. It
+would also miss a change in the data that a model's functions close over.
+"""
+
+import collections
+import contextvars
+import functools
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from twistjax._inspection.traces import traces_of
+from twistjax._kernels.steering.traced import remembering
+from twistjax._tracing.contexts import is_tracing
+from twistjax._tracing.cost import cost
+
+_KEPT = 64  # programs, of up to about 600 mappings each. Linux allows 65,530.
+
+# Whole runs are shared among threads. XLA would split their loops, and lose time handing them over.
+_ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+# Set in a worker whose caller may give up on it.
+abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
+
+
+class _Entry:
+    """One function, for one model and one set of static arguments."""
+
+    def __init__(self, f: Callable[..., Any], static: dict[str, Any], simulators: dict[Any, Any]):
+        def traced(dynamic: dict[str, Any]) -> Any:
+            with remembering(simulators):
+                return f(**static, **dynamic)
+
+        traced.__name__ = f.__name__
+        self.nested, self.alone = jax.jit(traced), jax.jit(traced, compiler_options=_ON_ONE_CORE)
+        self.compiling, self.is_compiled, self.cost = threading.Lock(), False, 0.0
+
+
+_entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
+_LOCK = threading.Lock()
+
+
+class Program:
+    """`f` has an argument `model`, and may have `series` and `observe`."""
+
+    def __init__(self, f: Callable[..., Any], static: tuple[str, ...], one_core: bool):
+        self._f, self._static, self._one_core = f, static, one_core
+        self._signature = inspect.signature(f)
+        functools.update_wrapper(self, f, updated=())
+
+    def _entry(self, *args: Any, **kwargs: Any) -> tuple[_Entry, dict[str, Any]]:
+        bound = self._signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        given = bound.arguments
+        traces = traces_of(given["model"], given.get("series"), given.get("observe"))
+        static = {name: given.pop(name) for name in self._static}
+        if traces.captures_tracers:
+            return _Entry(self._f, static, {}), given
+        key = self, traces, jax.tree.structure(given), *static.values()
+        with _LOCK:
+            entry = _entries.pop(key, None) or _Entry(self._f, static, traces.simulators)
+            _entries[key] = entry
+            while len(_entries) > _KEPT:
+                _entries.popitem(last=False)
+        return entry, given
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if (event := abandoned.get(None)) and event.is_set():
+            raise KeyboardInterrupt
+        entry, dynamic = self._entry(*args, **kwargs)
+        if is_tracing():
+            return entry.nested(dynamic)
+        jitted = entry.alone if self._one_core else entry.nested
+        if not entry.is_compiled:
+            with entry.compiling:  # or else each thread would compile its own copy
+                if not entry.is_compiled:
+                    result, entry.is_compiled = jitted(dynamic), True
+                    return result
+        return jitted(dynamic)
+
+    def shapes(self, *args: Any, **kwargs: Any) -> Any:
+        entry, dynamic = self._entry(*args, **kwargs)
+        return entry.nested.eval_shape(dynamic)
+
+    def cost(self, *args: Any, **kwargs: Any) -> float:
+        entry, dynamic = self._entry(*args, **kwargs)
+        entry.cost = entry.cost or cost(entry.nested.trace(dynamic).jaxpr)
+        return entry.cost
+
+
+def program(*static: str, one_core: bool = True) -> Callable[[Callable[..., Any]], Program]:
+    return lambda f: Program(f, static, one_core)

@@ -1,0 +1,246 @@
+"""The algorithm behind `estimate`: learn, measure, choose, and then answer from fresh runs.
+
+The pilots alone decide what is run and how often, so the answer is unbiased.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from twistjax import _checks
+from twistjax._filter.settings import Settings
+from twistjax._filter.twist import Twist, unpack
+from twistjax._inspection.traces import traces_of
+from twistjax._likelihood.learn import Evidence, Learner
+from twistjax._likelihood.pilots import Pilots, fly
+from twistjax._likelihood.verdict import Verdict, judge
+from twistjax._model import Model
+from twistjax._numerics import bits
+from twistjax._observations import Series
+from twistjax._programs import runs
+from twistjax._programs.loops import InGraph, Loops
+from twistjax._twists.method import Method
+from twistjax._twists.methods.bootstrap import Bootstrap, untwisted
+from twistjax._twists.methods.tilt import Tilt
+
+REPLICATES = 8
+MOST_RUNS = 4096  # for a tolerance
+PLAIN_PARTICLES, FEW_PARTICLES = 8192, 1024
+
+_COMPILING = 6e10  # a twisted run and a backward pass, in the units of `cost`
+_LEARNING = 100_000  # two twists and their pilots, in plain particles
+_CLOSE = 6.0  # a ratio of efficiencies that four pilots cannot tell from 1
+
+# Branches of the seed that no final run takes.
+_PLAIN_PILOTS, _TWISTED_PILOTS = 2**31 - 5, 2**31 - 6
+
+
+class Tuning(NamedTuple):
+    """How to run the filter at one model, and at those near it."""
+
+    twist: Twist  # which says whether plain runs take its place
+    pilots: Pilots  # of the kind that was chosen, if any were needed
+    evidence: Evidence
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """The static settings of `estimate`."""
+
+    method: Method | None
+    n_particles: int | None = None
+    n_replicates: int = REPLICATES
+    n_learning_particles: int | None = None
+    n_iterations: int | None = None
+    resampler: str = "systematic"
+    threshold: float = 0.5
+    n_plain_particles: int = PLAIN_PARTICLES
+
+    def __post_init__(self) -> None:
+        _checks.count("n_replicates", self.n_replicates)
+        self.settings(None)
+        self.learner()
+
+    def learner(self) -> Learner:
+        return Learner(self.method, self.n_learning_particles, self.n_iterations)
+
+    def suited_to(self, tolerance: Any, length: int) -> "Estimator":
+        """With smaller plain runs, where a few would do even at a variance of 4 / N a time."""
+        is_loose = tolerance**2 * REPLICATES * FEW_PARTICLES >= 4 * length
+        return dataclasses.replace(self, n_plain_particles=FEW_PARTICLES) if is_loose else self
+
+    def settings(self, twist: Twist | None) -> Settings:
+        """Of the runs under `twist`, or of the plain ones that may take its place."""
+        own = twist._sampler.run_settings if twist else Settings(self.n_plain_particles)
+        own = own if self.n_particles is None else Settings(self.n_particles)
+        return dataclasses.replace(own, resampler=self.resampler, threshold=self.threshold)
+
+    def run(
+        self, model: Model, series: Series, seed: bits.Seed, twist: Twist | None
+    ) -> runs.Outcome:
+        """One run, under a twist that has no twin."""
+        return runs.run(seed, model, series, _unless_bootstrap(twist), self.settings(twist))
+
+    def cost(self, model: Model, series: Series, twist: Twist | None) -> float:
+        twist = twist and twist._alone()
+        return runs.cost(model, series, _unless_bootstrap(twist), self.settings(twist))
+
+    def _nth(
+        self, loops: Loops, model: Model, series: Series, seed: bits.Seed, twist: Any, i: Any
+    ) -> runs.Runs:
+        twist = twist and loops.select(i % 2 == 0, twist._alone(), twist._other())
+        return self.run(model, series, bits.child(seed, i), twist).brief
+
+    def tune(
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        twist: Twist | None = None,
+        tolerance: Any = None,
+        n_uses: float = 1,
+    ) -> Tuning:
+        """Learn a twist unless given one, and choose between it and plain runs.
+
+        With a `tolerance`, plain runs are taken at once if `n_uses` such estimates would be done
+        before a twist was compiled and learnt.
+        """
+        if isinstance(loops, InGraph):
+            model, series, twist, tolerance = lax.stop_gradient((model, series, twist, tolerance))
+        xp, learner, given = loops.xp, self.learner(), twist is not None
+        if twist is not None:
+            unpack(twist, model.transition, traces_of(model, series).like, series.length)
+        elif isinstance(learner.settled(model, series)[0], Bootstrap):
+            twist, given = untwisted(model, series), True
+        is_open = twist._is_idle is not None if twist else isinstance(self.method, Tilt | None)
+
+        def pilots(twist: Twist | None, wanted: Any) -> Pilots:
+            own = bits.child(seed, _TWISTED_PILOTS if twist else _PLAIN_PILOTS)
+            is_plain = _unless_bootstrap(twist) is None
+
+            def run(i: Any) -> runs.Runs:
+                return self._nth(loops, model, series, own, twist, i)
+
+            return fly(loops, run, 2 if is_plain else 4, wanted, by_stretch=is_plain)
+
+        def for_tolerance(so_far: Pilots) -> Any:
+            return 0 if tolerance is None else xp.maximum(so_far.needed(xp, tolerance) / 4, 8)
+
+        def learnt() -> tuple[Twist, Evidence]:
+            if twist is None:
+                return learner.twins(loops, model, series, seed)
+            return twist, Evidence(*[np.array(-np.inf, bits.real())] * 2, np.False_)
+
+        if not is_open or (given and tolerance is None):
+            twist, evidence = learnt()
+            measured = Pilots.none() if tolerance is None else pilots(twist, for_tolerance)
+            return Tuning(twist, measured, evidence)
+
+        def suffices(plain: Pilots) -> Any:
+            if tolerance is None or given:
+                return False
+            size = self.settings(None).n_particles
+            allowed = (_COMPILING / self.cost(model, series, None) + _LEARNING / size) / n_uses
+            return (plain.variance < 0.5) & (plain.needed(xp, tolerance) < min(allowed, MOST_RUNS))
+
+        def plain_pilots() -> Pilots:
+            return pilots(None, lambda so_far: xp.where(suffices(so_far), for_tolerance(so_far), 0))
+
+        def without_learning(plain: Pilots) -> Tuning:
+            blank = learner.blank(model, series)
+            blank = dataclasses.replace(blank, _twin=blank._rows, _is_idle=np.True_)
+            return Tuning(blank, plain, Evidence(plain.level, plain.level, np.False_))
+
+        def by_measurement(plain: Pilots, twist: Twist, evidence: Evidence) -> Tuning:
+            def gain(twisted: Pilots) -> Any:
+                price = self.cost(model, series, twist) / self.cost(model, series, None)
+                return plain.error(xp, twisted) / (price * twisted.error(xp, plain) + 1e-30)
+
+            def wanted(twisted: Pilots) -> Any:
+                ratio = gain(twisted)
+                enough = xp.where(ratio < _CLOSE, 12, 0)
+                return xp.where(ratio < 1 / _CLOSE, 0, xp.maximum(enough, for_tolerance(twisted)))
+
+            twisted = pilots(twist, wanted)
+            is_idle = ~(gain(twisted) > 1)
+            highest = xp.maximum(evidence.highest, xp.maximum(plain.level, twisted.level))
+            return Tuning(
+                dataclasses.replace(twist, _is_idle=is_idle),
+                loops.select(is_idle, plain, twisted),
+                Evidence(evidence.last, highest, evidence.is_improving & ~is_idle),
+            )
+
+        plain = plain_pilots()
+        return loops.branch(
+            suffices(plain),
+            lambda: without_learning(plain),
+            lambda: by_measurement(plain, *learnt()),
+        )
+
+    def n_runs(
+        self, loops: Loops, model: Model, series: Series, tuning: Tuning, tolerance: Any
+    ) -> Any:
+        """For the answer; and a bound on that, which is known before any run."""
+        xp, twist, unit = loops.xp, tuning.twist, self.n_replicates
+        if tolerance is not None:
+            most = max(MOST_RUNS // unit, 1)
+            groups = xp.nan_to_num(xp.ceil(tuning.pilots.needed(xp, tolerance) / unit), nan=1)
+            is_hopeless = tuning.pilots.level == -np.inf
+            return unit * xp.where(is_hopeless, 1, xp.clip(groups, 1, most)).astype(
+                np.int32
+            ), unit * most
+        each = twist._sampler.runs_per_replicate if self.n_particles is None else 1
+        if twist._is_idle is None:
+            return unit * each, None
+        # Plain runs get half as much work again, since they must make up for the learning.
+        price = self.cost(model, series, twist) / self.cost(model, series, None)
+        plain = math.ceil(1.5 * each * price)
+        return unit * xp.where(twist._is_idle, plain, each).astype(np.int32), unit * max(
+            plain, each
+        )
+
+    def answer(
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        tuning: Tuning,
+        n: Any,
+        most: int | None = None,
+        tolerance: Any = None,
+    ) -> tuple[Verdict, runs.Runs]:
+        """From `n` fresh runs, which is a multiple of `n_replicates`."""
+        twist = tuning.twist
+        is_idle = False if twist._is_idle is None else twist._is_idle
+
+        def under(twist: Twist | None) -> runs.Runs:
+            return loops.each(lambda i: self._nth(loops, model, series, seed, twist, i), n, most)
+
+        done = loops.branch(is_idle, lambda: under(None), lambda: under(twist))
+        sizes = (float(self.settings(kind).n_particles) for kind in (None, twist))
+        size = loops.xp.where(is_idle, *sizes)
+        return judge(loops.xp, done, n, self.n_replicates, size, tuning.evidence, tolerance), done
+
+    def __call__(
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        twist: Twist | None = None,
+        tolerance: Any = None,
+    ) -> tuple[Verdict, Twist, runs.Runs]:
+        tuning = self.tune(loops, model, series, seed, twist, tolerance)
+        n, most = self.n_runs(loops, model, series, tuning, tolerance)
+        verdict, done = self.answer(loops, model, series, seed, tuning, n, most, tolerance)
+        return verdict, tuning.twist, done
+
+
+def _unless_bootstrap(twist: Twist | None) -> Twist | None:
+    """So that every plain run is the one program."""
+    return None if twist is None or isinstance(twist._sampler, Bootstrap) else twist

@@ -1,0 +1,86 @@
+"""Pilot runs, which measure the variance of a run. No estimate is made from them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from twistjax._numerics import bits
+from twistjax._programs.loops import Loops
+from twistjax._programs.runs import STRETCHES, Runs
+
+MOST_PILOTS = 64
+
+_HOPELESS = 1e4  # a variance, for runs that all failed
+
+
+class Pilots(NamedTuple):
+    n: Any  # a float
+    level: Any  # the log of their mean likelihood
+    variance: Any  # of one run's log-likelihood
+    log_likelihoods: Any  # of each stretch, in the first `n` rows
+
+    @staticmethod
+    def none() -> "Pilots":
+        values = 0, -np.inf, _HOPELESS, np.zeros((MOST_PILOTS, STRETCHES))
+        return Pilots(*(np.array(value, bits.real()) for value in values))
+
+    def needed(self, xp: Any, tolerance: Any) -> Any:
+        """The runs that this standard error takes, allowing for the error of the variance."""
+        margin = 1.1 * (1 + 4 / xp.maximum(self.n, 1))
+        return margin * xp.expm1(xp.minimum(self.variance, 30)) / tolerance**2
+
+    def error(self, xp: Any, rival: "Pilots") -> Any:
+        """The mean squared error of a run. Lying far below an unbiased rival counts as error."""
+        gap = rival.level - 1 - 3 * xp.sqrt(rival.variance) - self.level
+        return self.variance + xp.clip(xp.nan_to_num(gap), 0, 100) ** 2
+
+
+def _variance(xp: Any, values: Any, used: Any) -> Any:
+    """Over the first axis, of the entries that are `used`."""
+    count = used.astype(values.dtype).sum(0, keepdims=True)
+    deviations = values - xp.where(used, values, 0).sum(0, keepdims=True) / xp.maximum(count, 1)
+    return (xp.where(used, deviations, 0) ** 2).sum(0) / xp.maximum(count[0] - 1, 1)
+
+
+def _measured(xp: Any, n: Any, stretches: Any, by_stretch: bool) -> Pilots:
+    done = xp.arange(MOST_PILOTS, dtype=stretches.dtype) < n
+    alive = done & xp.isfinite(stretches).all(1)
+    base = stretches[xp.argmax(alive)]
+    changes = xp.where(alive[:, None], stretches - base[None], 0)
+    totals = xp.where(alive, changes.sum(1), -np.inf)
+    ratios = xp.exp(totals - totals.max())
+    mean = ratios.sum() / n
+    # The ratios see runs that died, and the logs see a tail that the ratios have not yet met.
+    variance = xp.maximum(
+        xp.log1p(_variance(xp, ratios / mean, done)), _variance(xp, totals, alive)
+    )
+    if by_stretch:
+        variance = xp.maximum(variance, _variance(xp, changes, alive[:, None]).sum())
+    level = xp.where(alive.any(), base.sum() + totals.max() + xp.log(mean), -np.inf)
+    return Pilots(n, level, xp.where(alive.any(), variance, _HOPELESS), stretches)
+
+
+def fly(
+    loops: Loops,
+    run: Callable[[Any], Runs],
+    size: int,
+    wanted: Callable[[Pilots], Any],
+    by_stretch: bool,
+) -> Pilots:
+    """`run(i)`, `size` at a time, until there are as many as those so far make `wanted`.
+
+    A plain run's stretches are nearly independent, so `by_stretch` two runs tell its variance.
+    """
+    xp, rounds = loops.xp, np.arange(MOST_PILOTS) // size * size
+
+    def turn(so_far: Pilots) -> Pilots:
+        new = loops.each(lambda i: run(so_far.n.astype(np.int32) + i), size).log_likelihoods
+        is_new = (rounds.astype(new.dtype) == so_far.n)[:, None]
+        stretches = xp.where(is_new, xp.tile(new, (MOST_PILOTS // size, 1)), so_far.log_likelihoods)
+        return _measured(xp, so_far.n + size, stretches, by_stretch)
+
+    def goes_on(so_far: Pilots) -> Any:
+        return so_far.n < xp.where(so_far.n == 0, 1, xp.minimum(wanted(so_far), MOST_PILOTS))
+
+    return loops.repeat(goes_on, turn, Pilots.none())

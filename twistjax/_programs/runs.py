@@ -1,0 +1,132 @@
+"""The programs that every call shares: a run, plain or twisted, and the backward pass.
+
+Each takes `params`, the data, the seed and the twist as arguments. On the host, their results come
+back as NumPy arrays.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twistjax._compiled import program
+from twistjax._filter.result import run_twisted, summarise
+from twistjax._filter.settings import Settings
+from twistjax._filter.state import FilterState, resumed
+from twistjax._filter.twist import Twist
+from twistjax._inspection.traces import traces_of
+from twistjax._model import Model
+from twistjax._numerics import bits
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.weights import long_sum
+from twistjax._observations import Series
+from twistjax._tracing.contexts import is_tracing
+from twistjax._twists.method import Iteration, Method, Report
+
+T = TypeVar("T")
+
+STRETCHES = 16
+
+
+class Runs(NamedTuple):
+    """What an estimate keeps of a run, or of several on a leading axis.
+
+    Time is cut into stretches: their sums keep more digits than a total, and show more of a run's
+    variance.
+    """
+
+    log_likelihoods: Array  # of each stretch
+    least_ess: Array  # in each stretch
+    status: Array
+    failed_at: Array
+
+
+class Outcome(NamedTuple):
+    brief: Runs
+    log_increments: Array
+    report: Report  # for `LearningInfo`, if the settings allow learning
+    history: PyTree  # likewise, for the backward pass
+    was_forgiven: Array  # so that it is not an unbiased estimate
+
+
+def _fetched(tree: T) -> T:
+    return tree if is_tracing() else jax.tree.map(np.asarray, tree)
+
+
+def _stretches(a: Array, padding: float) -> Array:
+    return jnp.pad(a, (0, -len(a) % STRETCHES), constant_values=padding).reshape(STRETCHES, -1)
+
+
+@program("settings")
+def _run(
+    seed: bits.Seed,
+    model: Model,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    state: FilterState | None,
+    is_learning: Any,
+) -> Outcome:
+    run = run_twisted(seed, model, series, twist, settings, state, is_learning)
+    result, records = summarise(run, state), run.records
+    brief = Runs(
+        long_sum(_stretches(result.log_increments, 0)),
+        lax.stop_gradient(_stretches(result.ess, np.inf)).min(1),
+        result.status,
+        result.failed_at,
+    )
+    report = {"ess": result.ess, "n_simulations": result.n_simulations, **result.diagnostics}
+    kept = (report, records.cloud or run.stages) if settings.can_learn else ({}, None)
+    return Outcome(brief, result.log_increments, *kept, records.was_forgiven.any())
+
+
+def run(
+    seed: bits.Seed,
+    model: Model,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    state: FilterState | None = None,
+    is_learning: bool = False,
+) -> Outcome:
+    """One run, which is plain without a `twist`."""
+    outcome = _run(seed, model, series, twist, settings, state, np.bool_(is_learning))
+    return _fetched(outcome._replace(history=None))._replace(history=outcome.history)
+
+
+def cost(model: Model, series: Series, twist: Twist | None, settings: Settings) -> float:
+    return _run.cost(np.zeros(2, np.uint32), model, series, twist, settings, None, np.False_)
+
+
+@program("method")
+def _backward(
+    seed: bits.Seed,
+    model: Model,
+    series: Series,
+    method: Method,
+    history: PyTree,
+    iteration: Iteration,
+    state: FilterState | None,
+) -> tuple[PyTree, Report]:
+    like = traces_of(model, series).like
+    state = resumed(seed, state, like, jax.tree.leaves(history)[-1].shape[-1])
+    return method.backward(
+        bits.child(seed, 2**31 - 4), model, series, like, history, iteration, state
+    )
+
+
+def backward(*arguments: Any) -> tuple[PyTree, Report]:
+    """New rows, from the history of the run that had the same seed."""
+    return _fetched(_backward(*arguments))
+
+
+@program("method", "continues")
+def _blank(model: Model, series: Series, method: Method, continues: bool) -> PyTree:
+    return method.blank_rows(model, traces_of(model, series).like, series.length, continues)
+
+
+def blank(model: Model, series: Series, method: Method, continues: bool = False) -> PyTree:
+    """Rows that do not twist."""
+    return _fetched(_blank(model, series, method, continues))

@@ -1,0 +1,47 @@
+"""What a program costs to run, counted from its operations, so that no result depends on a clock.
+
+The unit is one simple operation on one number, which is about 0.1 ns on a CPU. The count is good
+to a factor of about two.
+"""
+
+import math
+from typing import Any
+
+from jax.extend.core import jaxprs_in_params
+from jax.interpreters import partial_eval
+
+_CALL = 100.0  # of any operation, whatever its size
+_OF_ONE_NUMBER = {
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "slice", "stop_gradient"), 0),
+    **dict.fromkeys(("div", "sqrt", "rsqrt", "reduce_sum", "reduce_max"), 4),
+    **dict.fromkeys(("exp", "log", "logistic", "tanh", "gather", "scatter", "scatter-add"), 12),
+    **dict.fromkeys(("expm1", "log1p", "erf", "erfc", "erf_inv"), 30),
+    **dict.fromkeys(("sin", "cos", "pow", "lgamma", "atan2"), 100),
+    **dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 80),
+    "draw": 2000,  # one of JAX's own samplers, which loop
+}
+
+
+def _size(variables: Any) -> int:
+    return max((math.prod(getattr(var.aval, "shape", ())) for var in variables), default=0)
+
+
+def _of_equation(eqn: Any) -> float:
+    name, inner = eqn.primitive.name, [_total(jaxpr) for jaxpr in jaxprs_in_params(eqn.params)]
+    if inner and not name.startswith("scatter"):
+        return (max if name == "cond" else sum)(inner) * eqn.params.get("length", 1)
+    size = _size(eqn.invars if name.startswith("reduce") else eqn.outvars)
+    if name == "dot_general":
+        size *= math.prod(
+            eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0]
+        )
+    return _OF_ONE_NUMBER.get(name, 1) * size + _CALL * (size > 1)
+
+
+def _total(jaxpr: Any) -> float:
+    return sum(map(_of_equation, jaxpr.eqns))
+
+
+def cost(closed: Any) -> float:
+    """A while loop counts as one turn, and what no output needs counts as nothing."""
+    return _total(partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))[0])

@@ -1,0 +1,56 @@
+"""The particles of one time as data for a regression."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from twistjax._kernels.base import Kernel, Site
+from twistjax._numerics import bits, control, particles
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.weights import Weights, weigh
+from twistjax._twists.families.family import Family
+from twistjax._twists.regression import cooled
+
+
+class Sample(NamedTuple):
+    """One time of a learning run, with the target that the later times set for it."""
+
+    seed: bits.Seed
+    iteration: Array
+    kernel: Kernel
+    site: Site
+    particles: PyTree
+    prior: Weights  # P: the weights before G
+    target: Array  # log ψ* = log(G·h), or −inf where there is nothing to learn
+    posterior: Weights  # P·ψ*: the smoothing weights
+    parents: PyTree  # the particles of the time before, or None
+    parent_weights: Weights
+    ancestors: Array
+    has_modes: Any = True  # whether the fit may be a sum of several
+
+
+def regression_weights(family: Family, sample: Sample, weighted: bool) -> tuple[Array, Array]:
+    """The weights of the least squares, and whether there are enough particles to trust it.
+
+    Smoothing weights put the fit where it matters. They are tempered so that it rests on many.
+    """
+    usable = sample.target > -jnp.inf
+    n_usable = jnp.sum(usable.astype(bits.real()))
+    n_coefficients = family.n_coefficients(particles.one_like(sample.particles))
+    enough = n_usable > n_coefficients
+    if not weighted:
+        return weigh(jnp.where(usable, 0.0, -jnp.inf)).linear, enough
+    least_ess = jnp.minimum(max(len(usable) / 10, 2.0 * n_coefficients), 0.75 * n_usable)
+    return cooled(sample.posterior, least_ess), enough
+
+
+def fit_family(family: Family, sample: Sample, weighted: bool = True) -> tuple[PyTree, Array]:
+    """The coefficients, which are blank if the fit failed, and whether it did."""
+    weights, enough = regression_weights(family, sample, weighted)
+    coefficients = family.fit(bits.child(sample.seed, 0), sample.particles, sample.target, weights)
+    if weighted:
+        coefficients = family.restrained(coefficients, sample.particles, sample.target, weights)
+    failed = ~(enough & control.all_finite(coefficients))
+    blank = family.blank(particles.one_like(sample.particles))
+    return control.select(failed, blank, coefficients), failed
