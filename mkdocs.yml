@@ -9,6 +9,7 @@ nav:
   - methods.md
   - diagnostics.md
   - inference.md
+  - posteriors.md
   - devices.md
   - migrating.md
   - maths.md
