@@ -8,6 +8,7 @@ nav:
   - input.md
   - methods.md
   - diagnostics.md
+  - precision.md
   - inference.md
   - posteriors.md
   - devices.md
