@@ -104,3 +104,41 @@ def test_edges(name):
     value, gradient = with_gradient(name, *arguments)
     np.testing.assert_allclose(value, truth, atol=2e-6)
     assert np.isfinite(gradient).all()
+
+
+def test_lognormal_against_scipy():
+    grid = itertools.product([1e-25, 0.3, 7, 1e6, 1e25], [1e-4, 0.1, 2], [-9, -1, 0, 0.5, 6])
+    median, sigma, z = np.float32(list(grid)).astype(float).T
+    y = np.float32(median * np.exp(sigma * z)).astype(float)
+    exact = stats.lognorm.logpdf(y, sigma, scale=median)
+    np.testing.assert_allclose(tj.logpmf.lognormal(y, median, sigma), exact, 2e-5, 1e-4)
+    z = np.log(y / median) / sigma
+    slopes = jax.vmap(jax.grad(tj.logpmf.lognormal, (0, 1, 2)))(y, median, sigma)
+    scaled = np.array(slopes) * sigma * [y, median, np.ones_like(y)]
+    np.testing.assert_allclose(scaled, [-z - sigma, z, z * z - 1], 1e-3, 1e-3)
+
+
+def test_lognormal_at_its_edges():
+    inf, nan = np.inf, np.nan
+    impossible = [
+        (0, 1, 1),
+        (-1, 1, 1),
+        (inf, 1, 1),
+        (1, 0, 1),
+        (0, 0, 1),
+        (1, inf, 1),
+        (2, 1, 1e-30),
+    ]
+    invalid = [
+        (nan, 1, 1),
+        (1, nan, 1),
+        (1, -1, 1),
+        (1, 1, 0),
+        (1, 1, -1),
+        (1, 1, inf),
+        (0, 1, nan),
+    ]
+    both = jax.vmap(jax.value_and_grad(tj.logpmf.lognormal, (0, 1, 2)))
+    values, slopes = both(*np.transpose(impossible + invalid))
+    np.testing.assert_array_equal(values, [-inf] * 7 + [nan] * 7)
+    np.testing.assert_array_equal(slopes, 0)

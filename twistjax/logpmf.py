@@ -2,20 +2,28 @@
 
 Arguments broadcast. A count that is impossible, negative or not whole gives −inf. A parameter out
 of its range, or any NaN, gives NaN. Derivatives are finite, and are 0 wherever the value is not.
+`lognormal` is a log-density, for positive amounts that need not be whole.
 """
 
 import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from twistjax._arrays import as_real
 from twistjax._notes import is_count, note
 from twistjax._numerics.special import log_binomial, log_normal_tail, log_poisson
 
-__all__ = ["beta_binomial", "binomial", "negative_binomial", "poisson", "rounded_normal"]
+__all__ = [
+    "beta_binomial",
+    "binomial",
+    "lognormal",
+    "negative_binomial",
+    "poisson",
+    "rounded_normal",
+]
 
 _NO_SPREAD = 1e-6  # below this sd, a rounded normal's derivatives would overflow
 
@@ -26,7 +34,12 @@ def _floats(*values: ArrayLike) -> list[Array]:
     return [jnp.expand_dims(a, range(rank - a.ndim)) for a in arrays]
 
 
-def _guarded(f: Callable[..., Array], y: Array, **parameters: tuple[Array, Array]) -> Array:
+def _guarded(
+    f: Callable[..., Array],
+    y: Array,
+    support: Callable[[Array], Array] = is_count,
+    **parameters: tuple[Array, Array],
+) -> Array:
     """`f(y, *values)`, from pairs of a value and whether it is in range.
 
     `f` sees only harmless stand-ins for the rest, so that no NaN reaches a derivative.
@@ -36,8 +49,8 @@ def _guarded(f: Callable[..., Array], y: Array, **parameters: tuple[Array, Array
         note(f"a `tj.logpmf` function got `{name}` = {{}}, which is out of its range", a, ok)
         valid = valid & ok
         values.append(jnp.where(ok, a, 1))
-    value = f(jnp.where(is_count(y), y, 0), *values)
-    return jnp.where(valid, jnp.where(is_count(y) & (value != -jnp.inf), value, -jnp.inf), jnp.nan)
+    value = f(jnp.where(support(y), y, 0), *values)
+    return jnp.where(valid, jnp.where(support(y) & (value != -jnp.inf), value, -jnp.inf), jnp.nan)
 
 
 def _finite(a: Array) -> Array:
@@ -107,7 +120,7 @@ def beta_binomial(y: ArrayLike, n: ArrayLike, a: ArrayLike, b: ArrayLike) -> Arr
 
     y, n, a, b = _floats(y, n, a, b)
     shapes = {name: (c, (c > 0) & (c < jnp.inf)) for name, c in {"a": a, "b": b}.items()}
-    return _guarded(f, y, n=(n, is_count(n)), **shapes)
+    return _guarded(f, y, is_count, n=(n, is_count(n)), **shapes)
 
 
 def rounded_normal(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
@@ -132,3 +145,33 @@ def rounded_normal(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
 
     y, mean, sd = _floats(y, mean, sd)
     return _guarded(f, y, mean=(mean, jnp.isfinite(mean)), sd=(sd, (sd >= 0) & (sd < jnp.inf)))
+
+
+def _is_positive(a: Array) -> Array:
+    return (a > 0) & (a < jnp.inf)
+
+
+def lognormal(y: ArrayLike, median: ArrayLike, sigma: ArrayLike) -> Array:
+    """The log-density of `median` × exp(`sigma` ε), with `median` ≥ 0 and `sigma` > 0.
+
+    A `y` of 0 or less gives −inf, and so does a `median` of 0 or ∞.
+
+    Examples:
+        >>> round(float(tj.logpmf.lognormal(2.5, 2.0, 0.5)), 3)
+        -1.242
+    """
+
+    def f(y: Array, median: Array, sigma: Array) -> Array:
+        possible = (y > 0) & _is_positive(median)
+        y, median = jnp.where(y > 0, y, 1), jnp.where(_is_positive(median), median, 1)
+        # Close logarithms cancel. The unit is held fixed, since its square may overflow.
+        unit, close = lax.stop_gradient(y), jnp.abs(median - y) < y / 2
+        near = jnp.log1p((y - unit) / unit) - jnp.log1p(jnp.where(close, median - unit, 0) / unit)
+        z = jnp.where(close, near, jnp.log(y) - jnp.log(median)) * jnp.exp(-jnp.log(sigma))
+        value = -z * z / 2 - jnp.log(y) - jnp.log(sigma) - math.log(2 * math.pi) / 2
+        return jnp.where(possible, value, -jnp.inf)
+
+    y, median, sigma = _floats(y, median, sigma)
+    return _guarded(
+        f, y, _is_positive, median=(median, median >= 0), sigma=(sigma, _is_positive(sigma))
+    )
