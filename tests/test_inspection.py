@@ -395,3 +395,36 @@ def test_what_draws_observations_is_checked_too(observe, message):
         tj.forecast(KEY, model, state, 2, n_paths=4, observe=observe)
     with pytest.raises((TypeError, ValueError), match=message):
         tj.models.simulate(KEY, model, 5, observe)
+
+
+MANY_TRIALS = {
+    "ours": lambda key, p, x, t: x + tj.random.binomial(key, p["n"], 1e-6),
+    "JAX's": lambda key, p, x, t: jax.random.binomial(key, p["n"] - x, 0.5),
+    "exits": lambda key, p, x, t: tj.random.euler_multinomial(key, p["n"], [0.1, 0.2], 1.0)[0],
+}
+
+
+@pytest.mark.parametrize("kind", MANY_TRIALS)
+def test_a_binomial_past_its_limit(kind):
+    def model(n):
+        return population(start, MANY_TRIALS[kind], n)
+
+    def start(key, p, x, t):
+        return 0.0
+
+    prepared(model(9e6), YS)
+    for n in (1.1e7, 8e9):
+        with pytest.warns(ModelWarning, match=r"`transition` draws a binomial with `n` above"):
+            prepared(model(n), YS)
+    with jax.enable_x64():
+        prepared(model(8e9), YS)
+
+
+def test_a_large_binomial_that_is_guarded_or_observed():
+    def guarded(key, p, x, t):
+        return jnp.where(p["n"] > 1e7, p["n"] / 2, tj.random.binomial(key, p["n"], 0.5))
+
+    model = population(lambda key, p, x, t: 0.0, guarded, 1e9)
+    prepared(model, YS)
+    with pytest.warns(ModelWarning, match="`observe` draws a binomial"):
+        check_moves(model, 3, 2, MANY_TRIALS["ours"])

@@ -17,10 +17,11 @@ from twistjax._arrays import X64, rounds_together
 from twistjax._inspection.traces import Inputs, Traces
 from twistjax._numerics import bits
 from twistjax._tracing import on_numpy
-from twistjax._tracing.examination import STATE, Examination, Value, by_case
+from twistjax._tracing.examination import STATE, Examination, Value, Watcher, by_case
 from twistjax._tracing.program import Node
 
 _EXACT = 2**24  # float32 holds every whole number up to here
+_MOST_TRIALS = 1e7  # for which `tj.random.binomial` states its accuracy
 _LARGEST_TERM = 0.02 / np.finfo(np.float32).eps  # log k! at about k = 19,000
 # Our own models keep the small changes to a large count in an entry of their own.
 _READY_MADE = os.path.join(os.path.dirname(os.path.dirname(__file__)), "models", "")
@@ -45,6 +46,10 @@ _STALLS = (
     "loses small changes to it in {line}. Keep it as an integer, keep its change since the start "
     "in its place, or {x64}."
 )
+_TRIALS = (
+    "`{function}` draws a binomial with `n` above 10^7 in {line}, which is past the accuracy of "
+    "float32. Draw a Poisson if the chance is small, split `n` into parts, or {x64}."
+)
 _BLURS = (
     "`{function}` turns integers into float32 in {line}, and they are too close together for its "
     "7 digits. Subtract an origin, such as the first value, before that, or {x64}."
@@ -56,6 +61,7 @@ _WRAPS = (
 
 
 class _Finding(NamedTuple):
+    template: str
     message: str
     rows: np.ndarray | None  # of the observations, if it matters only there
 
@@ -123,8 +129,38 @@ def _watch(
     return output
 
 
+def _watch_trials(
+    examination: Examination, node: Node, values: list[Value], output: Value
+) -> Value:
+    if node.form != "draw":
+        return output
+    output = _drawn(node, values, output)
+    if _is_binomial(node) and not node.line.startswith(_READY_MADE):
+        examination.consult(n := values[1])
+        if n.data is not None and np.any(n.data > _MOST_TRIALS):
+            return examination.flag(output, n.data > _MOST_TRIALS, (_TRIALS, node.line))
+    return output
+
+
+def _is_binomial(node: Node) -> bool:
+    return node.form == "draw" and node.params["kind"] == "binomial"
+
+
 def _examine(traces: Traces, inputs: Inputs) -> tuple[list[_Finding], set[Hashable]]:
-    examination, findings = Examination(functools.partial(_watch, {_CANCELS})), []
+    watchers = (functools.partial(_watch, {harmless}) for harmless in (_CANCELS, _STALLS))
+    findings, consulted = _followed(traces, inputs, *watchers)
+    # A value keeps one mark, so binomials get their own pass. A stall has the same cause.
+    draws = any(_is_binomial(node) for p in traces.programs.values() for node in p.walk())
+    if draws and not any(finding.template == _STALLS for finding in findings):
+        more, also = _followed(traces, inputs, _watch_trials, None)
+        return findings + more, consulted | also
+    return findings, consulted
+
+
+def _followed(
+    traces: Traces, inputs: Inputs, in_kernels: Watcher, in_potential: Watcher | None
+) -> tuple[list[_Finding], set[Hashable]]:
+    examination, findings = Examination(in_kernels), []
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(traces.like)]
 
     def report(function: str, output: Value, entry: str | None = None) -> None:
@@ -135,7 +171,7 @@ def _examine(traces: Traces, inputs: Inputs) -> tuple[list[_Finding], set[Hashab
                 continue
             message = template.format(function=function, line=line, entry=entry, x64=X64)
             findings.append(
-                _Finding(message, marks == mark if function == "log_potential" else None)
+                _Finding(template, message, marks == mark if function == "log_potential" else None)
             )
 
     first = traces.run(examination, "initial", inputs.at_the_start(), [])[-len(paths) :]
@@ -149,8 +185,11 @@ def _examine(traces: Traces, inputs: Inputs) -> tuple[list[_Finding], set[Hashab
             is_large = before.data is not None and np.any(np.abs(before.data) > _EXACT)
             entry = f"The state's entry {path}" if path else "The state"
             report("transition", after, entry if is_large else None)
-    if "log_potential" in traces.programs:
-        examination.watch = functools.partial(_watch, {_STALLS})
+    if "observe" in traces.programs and in_potential is None:
+        for output in traces.run(examination, "observe", inputs, state):
+            report("observe", output)
+    if "log_potential" in traces.programs and in_potential is not None:
+        examination.watch = in_potential
         report("log_potential", traces.run(examination, "log_potential", inputs, state)[0])
     return findings, examination.consulted
 
@@ -158,13 +197,13 @@ def _examine(traces: Traces, inputs: Inputs) -> tuple[list[_Finding], set[Hashab
 def _magnitude(a: np.ndarray) -> Any:
     """Enough of a value to tell when it has become large. It may be a log."""
     size = float(np.fmax.reduce(np.abs(a), None, initial=0))
-    return math.frexp(size)[1], round(min(size, 50))
+    return math.frexp(size)[1], round(min(size, 50)), size > _MOST_TRIALS
 
 
 def check_precision(traces: Traces, inputs: Inputs, is_absent: Callable[[], np.ndarray]) -> None:
     if bits.real() != np.float32 or not traces.programs:
         return
     findings = traces.remembered(_examine, inputs, _magnitude)
-    messages = [m for m, rows in findings if rows is None or np.any(rows & ~is_absent())]
+    messages = [m for _, m, rows in findings if rows is None or np.any(rows & ~is_absent())]
     for message in dict.fromkeys(messages):
         _checks.warn(message)
