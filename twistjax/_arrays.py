@@ -1,5 +1,6 @@
 """A user's numbers as JAX arrays, without silently losing a mask, a value or a difference."""
 
+import datetime
 import numbers
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax import _checks
+from twistjax import _checks, _dates
 from twistjax._numerics.bits import real
 
 X64 = 'call jax.config.update("jax_enable_x64", True) first'
@@ -112,10 +113,48 @@ def unmasked(name: str, array: Any, unread: Any = np.False_) -> Array:
     return concrete(narrowed(name, np.asarray(filled)))
 
 
-def as_real(value: Any) -> Array:
+def by_name(params: Any) -> Any:
+    """A pandas Series that is labelled by names as a dict, and anything else as it is."""
+    if not hasattr(params, "to_frame") or not hasattr(params, "items") or params.ndim != 1:
+        return params
+    names = list(params.index)
+    if not all(isinstance(name, str) for name in names) or _dates.are_dates(np.array(names)):
+        return params
+    if not params.index.is_unique:
+        repeated = params.index[params.index.duplicated()][0]
+        raise ValueError(f"`params` names {repeated!r} more than once. Keep one value for it.")
+    return dict(params.items())
+
+
+def dated(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, if it holds dates or durations."""
+    leaves = jax.tree.leaves(value)
+    if not leaves:
+        return None
+    is_time = isinstance(leaves[0], datetime.date | datetime.timedelta)
+    kind = getattr(getattr(leaves[0], "dtype", None), "kind", "")
+    return np.asarray(value) if is_time or kind in ("m", "M") else None
+
+
+def _counted(name: str, value: Any, times: np.ndarray) -> np.ndarray:
+    """Dates or durations as counts of their unit, where the user may have chosen that unit."""
+    mend = (
+        "Turn them into numbers in the model's unit of time, as in durations / "
+        'np.timedelta64(1, "D"), after subtracting an origin from dates.'
+    )
+    unit = None if times.dtype == object else np.datetime_data(times.dtype)[0]
+    if unit in (None, "us", "ns") or hasattr(value, "isna"):
+        raise TypeError(f"{name} holds dates or durations, whose unit is unknown. {mend}")
+    _checks.warn(f"{name} holds dates or durations, which are read as counts of {unit!r}. {mend}")
+    return np.where(np.isnat(times), np.nan, times.astype(float))
+
+
+def as_real(value: Any, name: str = "An argument") -> Array:
     """An argument as floats, with NaN where it is masked. No integer passes through int32."""
+    if (times := dated(value)) is not None:
+        value = _counted(name, value, times)
     if isinstance(value, np.ma.MaskedArray) or hasattr(value, "isna"):
-        value = as_masked("An argument", value).astype(float).filled(np.nan)
+        value = as_masked(name, value).astype(float).filled(np.nan)
     return jnp.asarray(value, real())
 
 

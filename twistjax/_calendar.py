@@ -1,17 +1,14 @@
 """What a pandas index says of time. The filter takes each row as one step after the row before."""
 
-import datetime
 import functools
-import re
 from typing import Any
 
 import numpy as np
 
-from twistjax import _checks
+from twistjax import _checks, _dates
 
 _UNEVEN = 1.5  # months and daylight saving stay below this ratio of steps; a lost row gives 2
 _HOLIDAYS = 5  # working days in a row
-_YEARS = 1000, 2500
 _DAY = np.timedelta64(1, "D")
 _WEEKS = "1111100", "1111110", "1111001"  # Monday to Friday or Saturday; Sunday to Thursday
 
@@ -23,30 +20,32 @@ def index_of(data: Any) -> Any:
     return data.index if hasattr(data, "reindex") and hasattr(data, "index") else None
 
 
-def _times(index: Any) -> np.ndarray | None:
-    """The labels as dates or numbers, or None if they are neither."""
-    if getattr(index, "tz", None):
-        index = index.tz_convert(None)
-    labels = np.asarray((index.to_timestamp() if hasattr(index, "to_timestamp") else index).values)
-    if labels.dtype.kind in "iufmM":
-        return labels
-    first = labels[0] if len(labels) else None
-    if isinstance(first, datetime.date) or re.match(r"\d{4}-\d\d", str(first)):
-        try:
-            return np.array([str(label)[:19] for label in labels], "datetime64[s]")
-        except ValueError:
-            pass
-    return None
+def _faults(times: np.ndarray) -> tuple[int, int]:
+    """The numbers of steps that go back, and that are uneven."""
+    forward = times[1:] > times[:-1]
+    if is_regular(times) or not forward.any():
+        return int((~forward).sum()), 0
+    steps = np.diff(times)[forward]
+    return int((~forward).sum()), int((steps / steps.min() > _UNEVEN).sum())
 
 
-def _are_row_numbers(index: Any, times: np.ndarray) -> bool:
+def times_of(labels: np.ndarray | None) -> np.ndarray | None:
+    """The labels as dates or numbers, in their most orderly reading, or None if they have none."""
+    found = [] if labels is None else _dates.readings(labels)
+    return min(found, key=_faults) if len(found) > 1 else next(iter(found), None)
+
+
+def are_row_numbers(index: Any, labels: np.ndarray) -> bool:
     """Sorting or joining a table leaves these in any order, so their order says nothing."""
-    if times.dtype.kind not in "iu" or index.name is not None:
-        return False
-    return not _YEARS[0] <= times.min() <= times.max() <= _YEARS[1]
+    is_named = any(name is not None for name in index.names)
+    return labels.dtype.kind in "iu" and not is_named and not _dates.are_dates(labels)
 
 
-def _is_even(steps: np.ndarray) -> bool:
+def increase(times: np.ndarray | None) -> bool:
+    return times is not None and bool(np.all(times[1:] > times[:-1]))
+
+
+def is_even(steps: np.ndarray) -> bool:
     return len(steps) == 0 or bool(steps.max() / steps.min() <= _UNEVEN)
 
 
@@ -63,7 +62,7 @@ def _are_working_hours(times: np.ndarray) -> bool:
     """Whether the only gaps are nights, weekends and holidays."""
     days = times.astype("datetime64[D]")
     within, dates = np.diff(times)[days[1:] == days[:-1]], np.unique(days)
-    if len(dates) < 2 or not within.all() or not _is_even(within):
+    if len(dates) < 2 or not within.all() or not is_even(within):
         return False
     if _are_working_days(dates):
         return True
@@ -71,39 +70,54 @@ def _are_working_hours(times: np.ndarray) -> bool:
     return bool(has_nights and np.all(np.diff(dates) == _DAY))
 
 
-def check_order(name: str, index: Any, *, dates_only: bool = False) -> bool:
-    """Warn of times that do not increase. Return whether the index holds times that do."""
-    times = None if index is None else _times(index)
-    if times is None or len(times) < 2 or (dates_only and times.dtype.kind != "M"):
+def is_regular(times: np.ndarray, zone: Any = None) -> bool:
+    """Whether the times increase evenly on some usual calendar. With a `zone`, they are in UTC."""
+    if not increase(times):
         return False
-    forward = times[1:] > times[:-1]
-    if not forward.all() and not _are_row_numbers(index, times):
-        i = int(forward.argmin())
+    if is_even(np.diff(times)):
+        return True
+    if zone is not None:
+        import pandas as pd  # type: ignore[import-untyped]  # it made the zone, so it is there
+
+        times = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
+    return times.dtype.kind == "M" and _are_working_hours(times)
+
+
+def _as_dates(index: Any) -> str:
+    """What must come before a mend that needs real dates."""
+    is_text = index.dtype.kind == "O" and isinstance(index[0], str)
+    return " First turn its text into dates, with pd.to_datetime(..., format=...)." * is_text
+
+
+def check_order(name: str, index: Any, *, dates_only: bool = False) -> np.ndarray | None:
+    """Warn of times that do not increase. Return the index's times, if it holds some that do."""
+    labels = None if index is None else _dates.labels_of(index)
+    times = times_of(labels)
+    if labels is None or times is None or (dates_only and times.dtype.kind != "M"):
+        return None
+    if increase(times):
+        return times
+    if not are_row_numbers(index, labels):
+        i = int((times[1:] > times[:-1]).argmin())
         _checks.warn(
             f"The index of {name} is not in order of time: {index[i + 1]} follows {index[i]}. "
-            "Rows are read as they stand. Use .sort_index() and merge repeated times, or pass "
-            ".to_numpy() if the order is meant."
+            "Rows are read as they stand. Use .sort_index() and merge or .pivot() repeated times, "
+            f"or pass .to_numpy() if the order is meant.{_as_dates(index)}"
         )
-    return bool(forward.all())
+    return None
 
 
 def check_times(name: str, index: Any) -> None:
     """Warn unless the rows are in order and evenly spaced, on some usual calendar."""
-    if not check_order(name, index):
+    times = check_order(name, index)
+    if times is None or is_regular(times, getattr(index, "tz", None)):
         return
-    times = _times(index)
-    assert times is not None
-    steps = np.diff(times)
-    if _is_even(steps):
-        return
-    local = _times(index.tz_localize(None)) if getattr(index, "tz", None) else times
-    if local is not None and local.dtype.kind == "M" and _are_working_hours(local):
-        return
-    i = int(steps.argmax())
+    i = int(np.diff(times).argmax())
     _checks.warn(
         f"The index of {name} has gaps or uneven steps: it jumps from {index[i]} to "
         f"{index[i + 1]}, but each row is read as one step of the model. Put the absent times "
         "back as NaN with .asfreq() or .reindex(), or pass .to_numpy() if the model allows for it."
+        + _as_dates(index)
     )
 
 
@@ -146,6 +160,10 @@ def joined(named: dict[str, Any]) -> tuple[Any, dict[str, np.ndarray]]:
     if not _can_match(" and ".join(indexes), every):
         return next((index for index in every if not _is_default(index)), None), {}
     union = functools.reduce(lambda a, b: a.union(b), every).sort_values()
+    if union.dtype.kind == "O":  # text sorts by its letters, not by its dates
+        found = [] if (labels := _dates.labels_of(union)) is None else _dates.readings(labels)
+        if found:
+            union = union[min(found, key=lambda times: _faults(np.sort(times))).argsort()]
     return union, {name: index.get_indexer(union) for name, index in indexes.items()}
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _calendar, _checks
-from twistjax._arrays import as_masked, concrete, narrowed, unmasked
+from twistjax._arrays import as_masked, by_name, concrete, narrowed, unmasked
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
 from twistjax._numerics import bits, control, particles
@@ -50,7 +50,7 @@ def as_arrays(params: PyTree) -> PyTree:
             return type(value)(map(concrete, narrowed(name, np.array(value))))
         return as_array(name, value)
 
-    return jax.tree.map_with_path(leaf, params, is_leaf=is_numbers)
+    return jax.tree.map_with_path(leaf, by_name(params), is_leaf=is_numbers)
 
 
 def _as_kernel(name: str, kernel: Any) -> Kernel:

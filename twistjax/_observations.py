@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax import _calendar
+from twistjax import _calendar, _layout
 from twistjax._arrays import as_masked, unmasked
 from twistjax._numerics.particles import PyTree
 
@@ -72,13 +72,23 @@ def _as_mask(missing: Any, index: Any, length: int) -> Array:
     return mask
 
 
-def as_series(observations: Any, missing: Any = None) -> Series:
+def fields_of(observations: Any) -> tuple[dict[str, Any], Any]:
+    """Each array or table by its name in a message, and the structure that holds them."""
     paths, structure = jax.tree.flatten_with_path(_by_field(observations), is_leaf=_is_leaf)
-    named = {f"`observations{jax.tree_util.keystr(path)}`": leaf for path, leaf in paths}
+    return {f"`observations{jax.tree_util.keystr(path)}`": leaf for path, leaf in paths}, structure
+
+
+def as_series(observations: Any, missing: Any = None) -> Series:
+    return with_index(*fields_of(observations), missing)[0]
+
+
+def with_index(named: dict[str, Any], structure: Any, missing: Any) -> tuple[Series, Any]:
+    """The series, and the labels of its times or None."""
     arrays = {name: as_masked(name, leaf) for name, leaf in named.items()}
     for name, array in arrays.items():
         if array.ndim == 0:
             raise ValueError(f"{name} has no time axis. Pass an array or a list, with time first.")
+        _layout.check_layout(name, named[name])
     index, rows = _calendar.joined(named)
     arrays |= {name: _taken(arrays[name], rows[name]) for name in rows}
     lengths = {name: len(array) for name, array in arrays.items()}
@@ -96,7 +106,7 @@ def as_series(observations: Any, missing: Any = None) -> Series:
     leaves = [unmasked(name, _widened(array), gaps) for name, array in arrays.items()]
     values = jax.tree.unflatten(structure, leaves)
     if missing is None:
-        return Series(values, gaps)  # type: ignore[arg-type]
+        return Series(values, gaps), index  # type: ignore[arg-type]
     mask = _as_mask(missing, index, length)
     with jax.ensure_compile_time_eval():
-        return Series(values, mask | gaps)
+        return Series(values, mask | gaps), index

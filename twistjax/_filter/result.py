@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from twistjax._compiled import program
+from twistjax._continuation import continued
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.gradient import differentiable_run
 from twistjax._filter.scan import Run
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, check_state, first_time, resumed
 from twistjax._filter.twist import Twist, check_twist, unpack
-from twistjax._inspection import prepared
+from twistjax._inspection import check_against
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model, check_model
 from twistjax._numerics import bits, particles
@@ -192,6 +193,8 @@ def particle_filter(
         state: The `state` of an earlier result. The observations are then the next ones, `t` goes
             on from where it stopped, and `log_likelihood` is that of the new observations given
             the old. If `n_particles` differs from the earlier run's, its particles are resampled.
+            Columns are matched to the earlier ones by name, and dates that repeat or skip some
+            get a warning.
 
     Examples:
         >>> model, flow = tj.models.local_level(), tj.datasets.nile()
@@ -209,13 +212,12 @@ def particle_filter(
     if state is not None:
         check_state(state)
     settings = Settings(n_particles, resampler, threshold, bool(history))
-    inputs = (
-        model,
-        prepared(model, observations, missing, start=first_time(state)),
-        twist and twist._alone(),
-        settings,
-        state,
-    )
-    return _particle_filter(key, *inputs)._with_post_mortem(
+    start = first_time(state)
+    series, labels = continued(observations, missing, state._labels if state else None, start)
+    check_against(model, series, start)
+    inputs = model, series, twist and twist._alone(), settings, state
+    result = _particle_filter(key, *inputs)
+    result.state._remember(labels)
+    return result._with_post_mortem(
         lambda t: blame_run(run_twisted, bits.seed_from(key), *inputs, t)
     )

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twistjax._continuation import Labels
 from twistjax._filter.twist import state_signature
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
@@ -27,6 +28,11 @@ _RESIZING = 2**31 - 2
 class FilterState(Checked):
     """All that a filter needs of its past. It can be pickled.
 
+    It also remembers the last dates and the columns of its observations, and the next ones are
+    matched to them. Pickling and copying keep these labels. They are no part of the PyTree, so that
+    a new date compiles nothing, and a state that JAX rebuilds (`jit`, `scan`, `tree.map`,
+    `device_get`) is without them.
+
     Attributes:
         particles: The last time's states, with a leading axis of N.
         log_weights: Their normalised weights under the untwisted filtering distribution.
@@ -44,6 +50,11 @@ class FilterState(Checked):
     format: int = dataclasses.field(default=FORMAT, metadata={"static": True})
 
     _shown = ("t", "status", "failed_at", "particles")
+    # Not static metadata: `jit` would compile for each new date, or else hand back an old one.
+    _labels: ClassVar[Labels | None] = None
+
+    def _remember(self, labels: Labels) -> None:
+        vars(self)["_labels"] = labels
 
     @property
     def population(self) -> PyTree:

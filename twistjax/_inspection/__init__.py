@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from twistjax import _checks
+from twistjax._continuation import continued
 from twistjax._inspection.precision import check_precision
 from twistjax._inspection.randomness import warn_of_host_draws
 from twistjax._inspection.reads import check_reads
 from twistjax._inspection.traces import Inputs, Traces, traces_of
 from twistjax._model import Model
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series, as_series
+from twistjax._observations import Series
 from twistjax._tracing.examination import on_host
 from twistjax._tracing.keys import Obstacle
 
@@ -21,12 +22,16 @@ _FEW_TIMES = 3
 _WIDE = 5  # numbers in one observation, for each time
 
 
-def prepared(model: Model, observations: Any, missing: Any = None, *, start: Any = 0) -> Series:
+def prepared(
+    model: Model, observations: Any, missing: Any = None, *, start: Any = 0, state: Any = None
+) -> Series:
     """The observations of the times from `start` on, after checking the model against them.
 
+    A filter's `state` sets `start`, and the observations are matched to the labels that it recalls.
     Call it outside the library's own `jit`, where values are still known. Any may be traced.
     """
-    series = as_series(observations, missing)
+    start, past = (start, None) if state is None else (state.t, state._labels)
+    series, _ = continued(observations, missing, past, start)
     check_against(model, series, start)
     return series
 
