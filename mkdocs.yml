@@ -9,6 +9,7 @@ nav:
   - methods.md
   - diagnostics.md
   - precision.md
+  - fitting.md
   - inference.md
   - posteriors.md
   - devices.md
