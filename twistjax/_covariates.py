@@ -38,10 +38,12 @@ def interpolate(s: ArrayLike, times: ArrayLike, values: PyTree) -> PyTree:
         at, knots = _in_one_unit(s, times)
         if knots.ndim != 1 or len(knots) < 2:
             raise ValueError(f"`times` must list two times or more, but has shape {knots.shape}.")
-        increasing = jnp.all(knots[1:] > knots[:-1])
+        # The last row may repeat, which is how a panel pads its units' tables to one length.
+        rises, is_last = knots[1:] > knots[:-1], knots == knots[-1]
+        increasing = jnp.all(rises | (is_last[1:] & is_last[:-1])) & rises[0]
         slack = 4 * jnp.finfo(real()).eps * jnp.maximum(abs(knots[0]), abs(knots[-1]))
         inside = (at >= knots[0] - slack) & (at <= knots[-1] + slack)  # a clock is rounded
-    if _surely_not(increasing):
+    if _surely_not(rises):
         raise ValueError(
             f"`times` must increase, also when rounded to {knots.dtype}. Sort them, and count them "
             "from a recent origin."
@@ -55,7 +57,8 @@ def interpolate(s: ArrayLike, times: ArrayLike, values: PyTree) -> PyTree:
     _notes.note("`interpolate` got `times` from {} that do not increase", knots[0], increasing)
     _notes.note("`interpolate` was asked for time {}, outside its `times`", at, inside)
     method = "compare_all" if len(knots) <= _SHORT else "scan"
-    i = jnp.clip(jnp.searchsorted(knots, at, side="right", method=method), 1, len(knots) - 1)
+    last = rises.sum(dtype=np.int32)
+    i = jnp.clip(jnp.searchsorted(knots, at, side="right", method=method), 1, last)
     width = knots[i] - knots[i - 1]
     share = jnp.clip((at - knots[i - 1]) / width, 0, 1)
     at_knot = jnp.minimum(share, 1 - share) <= jnp.minimum(slack / width, _AT_KNOT)
@@ -69,6 +72,7 @@ def interpolate(s: ArrayLike, times: ArrayLike, values: PyTree) -> PyTree:
             )
         axes = range(at.ndim, at.ndim + column.ndim - 1)
         w, valid = jnp.expand_dims(share, axes), jnp.expand_dims(inside & increasing, axes)
+        valid &= ~jnp.any(abs(column[last] - column[-1]) > 0)
         left, right = column[i - 1], column[i]
         alone = jnp.expand_dims(at_knot, axes) & ~jnp.isfinite(right - left)  # as 0 × NaN is NaN
         base, rise = jnp.where(alone & (w > 0.5), right, left), jnp.where(alone, 0, right - left)
