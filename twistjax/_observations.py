@@ -17,6 +17,7 @@ class Series(NamedTuple):
 
     values: PyTree
     missing: Array
+    end: Any = None  # if the times from here on are padding, so that lengths share a program
 
     @property
     def length(self) -> int:

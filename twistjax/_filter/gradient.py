@@ -119,6 +119,9 @@ def _replay(
 
     def one_time(kernel: Kernel, model: Model, carry: Any, inputs: Any) -> tuple[Any, Any]:
         t, y, missing, cloud, noise = inputs
+        is_real = True if series.end is None else t < series.end
+        if series.end is not None:  # no derivative may pass through padding, not even NaN × 0
+            model, carry = control.select(is_real, both := (model, carry), lax.stop_gradient(both))
         weights = jnp.exp(cloud.log_weights)
         # A dead particle may have a NaN derivative, so it follows the best one's path instead.
         stand_in = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
@@ -131,7 +134,7 @@ def _replay(
         x = _with_derivative(stored, moved)
         log_g = _zero_if(missing, lambda: log_potentials(model, x, y, t))
         score = _with_derivative(score, score + log_m + log_g)
-        increment = jnp.sum(weights * score)
+        increment = jnp.where(is_real, jnp.sum(weights * score), 0)
         score = score - increment
         return (x, score), (increment, *moments(x, weights * (1 + score)))
 

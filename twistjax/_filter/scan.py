@@ -4,6 +4,7 @@ It keeps the weights W of the untwisted filter. One step forms W·h, resamples b
 moves each particle, and multiplies its weight by the move's correction and by G.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -191,7 +192,12 @@ def run_filter(
         log_g = jnp.where(missing, 0, log_potentials(model, x, y, t))
         weights, record = _observe(moved, log_g, settings, is_learning)
         site = later(jnp.minimum(t + 1, ts[-1]))
-        ahead = move(model.transition, site, t + 1, plan, x, weights, noise)
+        onward = functools.partial(move, model.transition, site, t + 1, plan, x, weights, noise)
+        if series.end is None:
+            ahead = onward()
+        else:
+            unused = jax.eval_shape(onward).move.noise if settings.keep_noise else None
+            ahead = lax.cond(t + 1 < series.end, onward, lambda: _at_rest(moved, weights, unused))
         # Drawn a step early, noise is stored once. Otherwise XLA redraws it for each use.
         noise = noise_for(model.transition, later(t + 2))
         drawn, ahead = ahead.move.noise, _without_noise(ahead)
@@ -214,6 +220,20 @@ def run_filter(
         advance, carry, (ts, series.values, absent(series), plans)
     )
     return Run(records, *last, (first.move.noise, control.row(noises, slice(-1))))
+
+
+def _at_rest(moved: _Moved, weights: Weights, noise: PyTree) -> _Moved:
+    """Through padding the particles stand still, which costs little and cannot fail."""
+    own = None if moved.ancestors is None else jnp.arange(len(weights.log), dtype=np.int32)
+    return moved._replace(
+        move=moved.move._replace(noise=jax.tree.map(jnp.zeros_like, noise)),
+        log_prior=weights.log,
+        log_selection=None if own is None else weights.log,
+        ancestors=own,
+        log_ahead=jnp.zeros_like(moved.log_ahead),
+        selection_ess=weights.ess,
+        resampled=jnp.array(False),
+    )
 
 
 def _without_noise(moved: _Moved) -> _Moved:

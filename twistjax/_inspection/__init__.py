@@ -13,6 +13,7 @@ from twistjax._inspection.randomness import warn_of_host_draws
 from twistjax._inspection.reads import check_reads
 from twistjax._inspection.traces import Inputs, Traces, traces_of
 from twistjax._model import Model
+from twistjax._numerics import control
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
 from twistjax._tracing.examination import on_host
@@ -37,7 +38,10 @@ def prepared(
 
 
 def check_against(model: Model, series: Series, start: Any = 0) -> None:
-    traces, inputs = traces_of(model, series), Inputs(model, series, start, series.length)
+    traces = traces_of(model, series)
+    if series.end is not None:
+        series = Series(*control.row(series[:2], slice(series.end)))
+    inputs = Inputs(model, series, start, series.length)
     if inputs.start == 0:
         _check_time_is_first(series, traces.like)
     _check(traces, inputs, lambda: _known_absent(series))

@@ -103,11 +103,12 @@ class Estimator:
         twist: Twist | None = None,
         tolerance: Any = None,
         n_uses: float = 1,
+        n_sharing: int = 1,
     ) -> Tuning:
         """Learn a twist unless given one, and choose between it and plain runs.
 
         With a `tolerance`, plain runs are taken at once if `n_uses` such estimates would be done
-        before a twist was compiled and learnt.
+        before a twist was compiled and learnt. `n_sharing` units of a panel share that compiling.
         """
         if isinstance(loops, InGraph):
             model, series, twist, tolerance = lax.stop_gradient((model, series, twist, tolerance))
@@ -144,7 +145,8 @@ class Estimator:
             if tolerance is None or given:
                 return False
             size = self.settings(None).n_particles
-            allowed = (_COMPILING / self.cost(model, series, None) + _LEARNING / size) / n_uses
+            compiling = _COMPILING / n_sharing / self.cost(model, series, None)
+            allowed = (compiling + _LEARNING / size) / n_uses
             return (plain.variance < 0.5) & (plain.needed(xp, tolerance) < min(allowed, MOST_RUNS))
 
         def plain_pilots() -> Pilots:
