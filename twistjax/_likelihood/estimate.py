@@ -6,6 +6,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,13 +14,15 @@ from twistjax._filter.culprit import blame_run
 from twistjax._filter.result import run_twisted
 from twistjax._filter.twist import Twist
 from twistjax._inspection import prepared
+from twistjax._likelihood import sizing
 from twistjax._likelihood.estimator import REPLICATES, Estimator
 from twistjax._likelihood.learn import check_arguments
-from twistjax._likelihood.verdict import ADVICE, Verdict
+from twistjax._likelihood.verdict import Verdict, reasons
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._observations import Series
-from twistjax._programs.loops import drive
+from twistjax._programs.loops import OnHost, drive
+from twistjax._programs.workers import is_on_cpu, n_threads
 from twistjax._status import Checked, Status
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
@@ -59,17 +62,7 @@ class Estimate(Checked):
     @property
     def reason(self) -> str:
         """Why `reliable` is false and what to try, or "". For a batch, all of its reasons."""
-        if control.is_traced(self._doubts):
-            return ""
-        failed = np.asarray(self.status) != Status.OK
-        doubts = np.where(failed, 0, self._doubts)
-        shortfall = np.nan_to_num(self._shortfall).max()
-        reasons = [
-            advice.format(shortfall=shortfall)
-            for kind, advice in ADVICE.items()
-            if np.any(doubts & kind.value)
-        ]
-        return " ".join(["A run failed. `check()` tells where."] * int(failed.any()) + reasons)
+        return reasons(self.status, self._doubts, self._shortfall)
 
     def __repr__(self) -> str:
         return super().__repr__() + f"\n  why not reliable: {self.reason}" * bool(self.reason)
@@ -83,16 +76,18 @@ def as_estimate(verdict: Verdict, twist: Twist) -> Estimate:
 
 
 def checked_tolerance(tolerance: Any) -> Any:
-    """As a float, unless it is None or traced."""
-    if tolerance is None or (isinstance(tolerance, jax.core.Tracer) and tolerance.shape == ()):
-        return tolerance
+    """As a float, unless it is None or traced. A bad traced one is NaN, which is never met."""
+    if tolerance is None:
+        return None
+    if isinstance(tolerance, jax.core.Tracer) and tolerance.shape == ():
+        return jnp.where(tolerance > 0, tolerance, np.nan).astype(bits.real())
     if isinstance(tolerance, jax.Array | np.ndarray) and tolerance.shape == ():
         tolerance = tolerance.item()
     if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real):
         raise TypeError(f"`tolerance` must be a positive number, not {tolerance!r}.")
     if not 0 < tolerance < math.inf:
         raise ValueError(f"`tolerance` must be a positive number, such as 0.1, not {tolerance}.")
-    return float(tolerance)
+    return min(max(float(tolerance), 1e-15), 1e15)  # so that its square is a float32
 
 
 def estimated(
@@ -105,7 +100,15 @@ def estimated(
 ) -> Estimate:
     if isinstance(tolerance, float):
         estimator = estimator.suited_to(tolerance, series.length)
-    verdict, twist, runs = drive(estimator, model, series, seed, twist, tolerance)
+    if isinstance(tolerance, float) and is_on_cpu(model, series, seed, twist):
+        inputs = OnHost(n_threads(model, series)), model, series, seed
+        with np.errstate(all="ignore"):
+            estimator, tuning = sizing.tuned(estimator, *inputs, twist, tolerance)
+            n = sizing.n_runs(estimator, model, series, tuning, tolerance)
+            verdict, runs = estimator.answer(*inputs, tuning, n, None, tolerance)
+        twist = tuning.twist
+    else:
+        verdict, twist, runs = drive(estimator, model, series, seed, twist, tolerance)
 
     def blame(t: int) -> str | None:
         i = np.argmax((runs.failed_at == t) & (runs.status == Status.INVALID))
@@ -142,9 +145,10 @@ def estimate(
         key: A JAX random key.
         model: The model.
         observations: As for `particle_filter`.
-        tolerance: The standard error to reach, with up to 4,096 runs. If plain runs would reach it
-            before a twist was compiled, none is learnt, so a loose one is the quick way to try a
-            model. Without it there are 32 twisted runs, or plain ones that cost a little more.
+        tolerance: The standard error to reach. If plain runs would reach it before a twist was
+            compiled, none is learnt, so a loose one is the quick way to try a model. The cap is the
+            work of 4,096 runs; outside `jit`, 8 times that if it would do. Without `tolerance`
+            there are 32 twisted runs, or plain ones that cost a little more.
         n_particles: The particles of each run: by default 1,024, or 256 for `Rejection` and
             `Partial`, or 8,192 for plain runs that take a twist's place. If it is given, and
             `tolerance` is not, each replicate is one twisted run.

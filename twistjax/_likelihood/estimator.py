@@ -5,6 +5,7 @@ The pilots alone decide what is run and how often, so the answer is unbiased.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist, unpack
 from twistjax._inspection.traces import traces_of
 from twistjax._likelihood.learn import Evidence, Learner
-from twistjax._likelihood.pilots import Pilots, fly
+from twistjax._likelihood.pilots import CALM, Pilots, fly
 from twistjax._likelihood.verdict import Verdict, judge
 from twistjax._model import Model
 from twistjax._numerics import bits
@@ -29,9 +30,10 @@ from twistjax._twists.methods.tilt import Tilt
 REPLICATES = 8
 MOST_RUNS = 4096  # for a tolerance
 PLAIN_PARTICLES, FEW_PARTICLES = 8192, 1024
+LARGEST_SCALE = 64
 
-_COMPILING = 6e10  # a twisted run and a backward pass, in the units of `cost`
-_LEARNING = 100_000  # two twists and their pilots, in plain particles
+COMPILING = 6e10  # a twisted run and a backward pass, in the units of `cost`
+LEARNING = 100_000  # two twists and their pilots, in plain particles
 _CLOSE = 6.0  # a ratio of efficiencies that four pilots cannot tell from 1
 
 # Branches of the seed that no final run takes.
@@ -58,6 +60,8 @@ class Estimator:
     resampler: str = "systematic"
     threshold: float = 0.5
     n_plain_particles: int = PLAIN_PARTICLES
+    scale: float = 1  # of the default numbers of particles
+    is_brief: bool = False  # whether a replicate is one twisted run, even by default
 
     def __post_init__(self) -> None:
         _checks.count("n_replicates", self.n_replicates)
@@ -67,6 +71,10 @@ class Estimator:
     def learner(self) -> Learner:
         return Learner(self.method, self.n_learning_particles, self.n_iterations)
 
+    @property
+    def may_grow(self) -> bool:
+        return self.n_particles is None and self.scale < LARGEST_SCALE
+
     def suited_to(self, tolerance: Any, length: int) -> "Estimator":
         """With smaller plain runs, where a few would do even at a variance of 4 / N a time."""
         is_loose = tolerance**2 * REPLICATES * FEW_PARTICLES >= 4 * length
@@ -75,7 +83,10 @@ class Estimator:
     def settings(self, twist: Twist | None) -> Settings:
         """Of the runs under `twist`, or of the plain ones that may take its place."""
         own = twist._sampler.run_settings if twist else Settings(self.n_plain_particles)
-        own = own if self.n_particles is None else Settings(self.n_particles)
+        if self.n_particles is not None:
+            own = Settings(self.n_particles)
+        elif self.scale != 1:
+            own = Settings(round(own.n_particles * self.scale))
         return dataclasses.replace(own, resampler=self.resampler, threshold=self.threshold)
 
     def run(
@@ -93,6 +104,32 @@ class Estimator:
     ) -> runs.Runs:
         twist = twist and loops.select(i % 2 == 0, twist._alone(), twist._other())
         return self.run(model, series, bits.child(seed, i), twist).brief
+
+    def pilots(
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        twist: Twist | None,
+        wanted: Callable[[Pilots], Any],
+        at_once: int | None = None,
+    ) -> Pilots:
+        """Runs that are independent of the answer's, for as long as more are `wanted`."""
+        own = bits.child(seed, _TWISTED_PILOTS if twist else _PLAIN_PILOTS)
+        is_plain = _unless_bootstrap(twist) is None
+
+        def run(i: Any) -> runs.Runs:
+            return self._nth(loops, model, series, own, twist, i)
+
+        return fly(loops, run, at_once or (2 if is_plain else 4), wanted, by_stretch=is_plain)
+
+    def before_twisting(
+        self, model: Model, series: Series, n_uses: float = 1, n_sharing: int = 1
+    ) -> float:
+        """The plain runs for each use that would be done before a twist was compiled and learnt."""
+        compiling = COMPILING / n_sharing / self.cost(model, series, None)
+        return min((compiling + LEARNING / self.settings(None).n_particles) / n_uses, MOST_RUNS)
 
     def tune(
         self,
@@ -120,16 +157,12 @@ class Estimator:
         is_open = twist._is_idle is not None if twist else isinstance(self.method, Tilt | None)
 
         def pilots(twist: Twist | None, wanted: Any) -> Pilots:
-            own = bits.child(seed, _TWISTED_PILOTS if twist else _PLAIN_PILOTS)
-            is_plain = _unless_bootstrap(twist) is None
-
-            def run(i: Any) -> runs.Runs:
-                return self._nth(loops, model, series, own, twist, i)
-
-            return fly(loops, run, 2 if is_plain else 4, wanted, by_stretch=is_plain)
+            return self.pilots(loops, model, series, seed, twist, wanted)
 
         def for_tolerance(so_far: Pilots) -> Any:
-            return 0 if tolerance is None else xp.maximum(so_far.needed(xp, tolerance) / 4, 8)
+            return (
+                0 if tolerance is None else so_far.wanted(xp, tolerance, xp is np and self.may_grow)
+            )
 
         def learnt() -> tuple[Twist, Evidence]:
             if twist is None:
@@ -144,10 +177,8 @@ class Estimator:
         def suffices(plain: Pilots) -> Any:
             if tolerance is None or given:
                 return False
-            size = self.settings(None).n_particles
-            compiling = _COMPILING / n_sharing / self.cost(model, series, None)
-            allowed = (compiling + _LEARNING / size) / n_uses
-            return (plain.variance < 0.5) & (plain.needed(xp, tolerance) < min(allowed, MOST_RUNS))
+            allowed = self.before_twisting(model, series, n_uses, n_sharing)
+            return (plain.variance < CALM) & (plain.needed(xp, tolerance) < allowed)
 
         def plain_pilots() -> Pilots:
             return pilots(None, lambda so_far: xp.where(suffices(so_far), for_tolerance(so_far), 0))
@@ -190,12 +221,16 @@ class Estimator:
         xp, twist, unit = loops.xp, tuning.twist, self.n_replicates
         if tolerance is not None:
             most = max(MOST_RUNS // unit, 1)
-            groups = xp.nan_to_num(xp.ceil(tuning.pilots.needed(xp, tolerance) / unit), nan=1)
+            # `judge` allows for an event that no particle met, even where runs do not scatter.
+            least = 2 / (tolerance * self.settings(twist).n_particles)
+            needed = xp.maximum(tuning.pilots.needed(xp, tolerance), least)
+            groups = xp.nan_to_num(xp.ceil(needed / unit), nan=1)
             is_hopeless = tuning.pilots.level == -np.inf
             return unit * xp.where(is_hopeless, 1, xp.clip(groups, 1, most)).astype(
                 np.int32
             ), unit * most
-        each = twist._sampler.runs_per_replicate if self.n_particles is None else 1
+        each = twist._sampler.runs_per_replicate
+        each = each if self.n_particles is None and not self.is_brief else 1
         if twist._is_idle is None:
             return unit * each, None
         # Plain runs get half as much work again, since they must make up for the learning.

@@ -11,6 +11,8 @@ from twistjax._programs.runs import STRETCHES, Runs
 
 MOST_PILOTS = 64
 
+CALM = 1.0  # a variance above which a few pilots say little, and runs pool badly
+
 _HOPELESS = 1e4  # a variance, for runs that all failed
 
 
@@ -26,9 +28,21 @@ class Pilots(NamedTuple):
         return Pilots(*(np.array(value, bits.real()) for value in values))
 
     def needed(self, xp: Any, tolerance: Any) -> Any:
-        """The runs that this standard error takes, allowing for the error of the variance."""
-        margin = 1.1 * (1 + 4 / xp.maximum(self.n, 1))
-        return margin * xp.expm1(xp.minimum(self.variance, 30)) / tolerance**2
+        """The runs that this standard error takes, allowing for the error of the variance.
+
+        However loose it is, they must be enough to show their own error, as `judge` asks.
+        """
+        margin, variance = 1.1 * (1 + 4 / xp.maximum(self.n, 1)), xp.minimum(self.variance, 30)
+        return margin * xp.maximum(xp.expm1(variance) / tolerance**2, xp.expm1(2 * variance))
+
+    def wanted(self, xp: Any, tolerance: Any, may_grow: bool = False) -> Any:
+        """The pilots that this standard error is worth: more, the more runs depend on them.
+
+        Noisy runs are not worth measuring if their particles `may_grow`.
+        """
+        needed = self.needed(xp, tolerance)
+        wanted = xp.maximum(xp.clip(needed, 4, 8), needed / 4)
+        return xp.where(may_grow & (self.variance > CALM), 4, wanted)
 
     def error(self, xp: Any, rival: "Pilots") -> Any:
         """The mean squared error of a run. Lying far below an unbiased rival counts as error."""

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 
 from twistjax._likelihood.learn import Evidence
+from twistjax._numerics import control
 from twistjax._programs.runs import Runs
 from twistjax._status import Status
 
@@ -49,6 +50,16 @@ ADVICE = {
         "the work. Raise `n_particles` by that factor, or loosen `tolerance`."
     ),
 }
+
+
+def reasons(status: Any, doubts: Any, shortfall: Any) -> str:
+    """All the advice for an estimate, or for a batch of them. It is "" under `jit`."""
+    if control.is_traced(doubts):
+        return ""
+    failed = np.asarray(status) != Status.OK
+    doubts, most = np.where(failed, 0, doubts), np.nan_to_num(shortfall).max()
+    found = [a.format(shortfall=most) for kind, a in ADVICE.items() if np.any(doubts & kind.value)]
+    return " ".join(["A run failed. `check()` tells where."] * int(failed.any()) + found)
 
 
 class Verdict(NamedTuple):
