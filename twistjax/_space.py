@@ -1,7 +1,9 @@
 """The free entries of `params`, as one unconstrained vector: the *position*.
 
 One bound is removed by a log, two by a logit, and a simplex by the logs of ratios to its last
-share. The maps take NumPy arrays as well as JAX's, and then work on the host in float64.
+share. Bounds that lie far to both sides of zero are meant as none, and a logit would round away the
+values between them. There it is shifted and scaled, so that near zero the position is the value.
+The maps take NumPy arrays as well as JAX's, and then work on the host in float64.
 """
 
 import dataclasses
@@ -20,6 +22,9 @@ from twistjax._numerics.particles import PyTree
 Bounds = Mapping[str, tuple[Any, Any] | str]
 
 SIMPLEX = "simplex"
+
+_FAR = 1e3  # from here on, a logit in float32 leaves values near zero only four decimals
+_FARTHEST = 1e30  # so that float32 holds a far bound and its inverse
 
 
 def named_leaves(tree: PyTree) -> dict[str, Any]:
@@ -112,9 +117,34 @@ class Entry:
     def is_confined(self) -> bool:
         return self.simplex or bool(np.isfinite([self.low, self.high]).all())
 
-    def _ends(self, like: Any) -> tuple[np.ndarray, ...]:
-        """The bounds, with 0 for a missing one, and which are there."""
+    @property
+    def limits(self) -> np.ndarray:
+        """Each coordinate's bounds in two rows, with far ones as none."""
+        return np.where(self.is_far, [[-np.inf], [np.inf]], [self.low, self.high])
+
+    @property
+    def is_far(self) -> np.ndarray:
         ends = np.array([self.low, self.high])
+        return (ends[0] <= -_FAR) & (ends[1] >= _FAR) & np.isfinite(ends).any(0)
+
+    def _far(self, like: Any) -> tuple[np.ndarray, ...]:
+        """The unit u of the position, and u over the distance to each bound. Those sum to 1."""
+        distances = np.where(self.is_far, np.abs([self.low, self.high]), 1)
+        rates = np.where(np.isinf(distances), 0, 1 / np.minimum(distances, _FARTHEST))
+        return tuple((np.array([np.ones(len(self.low)), *rates]) / rates.sum(0)).astype(like.dtype))
+
+    def _far_value(self, z: Any) -> tuple[Any, Any]:
+        """And the log of its slope."""
+        xp, (unit, below, above) = _library(z), self._far(z)
+        z = xp.where(self.is_far, z, 0)
+        unit = xp.where(z < 0, -unit, unit)
+        decay = xp.exp(-z / unit)
+        divisor = xp.where(z < 0, below + above * decay, above + below * decay)
+        return -unit * xp.expm1(-z / unit) / divisor, -z / unit - 2 * xp.log(divisor)
+
+    def _ends(self, like: Any) -> tuple[np.ndarray, ...]:
+        """The `limits`, with 0 for a missing one, and which are there."""
+        ends = self.limits
         return *np.where(np.isfinite(ends), ends, 0).astype(like.dtype), *np.isfinite(ends)
 
     def position(self, x: Any) -> Any:
@@ -126,6 +156,12 @@ class Entry:
         x = x.ravel()
         low, high, has_low, has_high = self._ends(x)
         logs = xp.log(xp.where(has_low, x - low, 1)) - xp.log(xp.where(has_high, high - x, 1))
+        if self.is_far.any():
+            unit, below, above = self._far(x)
+            ratio = xp.where(self.is_far, x, 0) / unit
+            x = xp.where(
+                self.is_far, unit * (xp.log1p(below * ratio) - xp.log1p(-above * ratio)), x
+            )
         return xp.where(has_low | has_high, logs, x)
 
     def value(self, z: Any) -> Any:
@@ -136,10 +172,14 @@ class Entry:
             shares = xp.exp(logs - logs.max(-1, keepdims=True))
             return shares / shares.sum(-1, keepdims=True)
         x, (low, high, has_low, has_high) = z, self._ends(z)
+        # From the bound that is nearer to zero, since the other may be large enough to round it.
+        both, from_low = has_low & has_high, abs(low) <= abs(high)
         for where, value in (
-            (has_low & has_high, lambda: low + (high - low) * (1 / (1 + xp.exp(-z)))),
+            (both & from_low, lambda: low + (high - low) * (1 / (1 + xp.exp(-z)))),
+            (both & ~from_low, lambda: high - (high - low) * (1 / (1 + xp.exp(z)))),
             (has_low & ~has_high, lambda: low + xp.exp(z)),
             (has_high & ~has_low, lambda: high - xp.exp(-z)),
+            (self.is_far, lambda: self._far_value(z)[0]),
         ):
             x = xp.where(where, value(), x) if where.any() else x
         return x.reshape(self.shape)
@@ -149,7 +189,20 @@ class Entry:
             return jnp.log(self.value(z)).sum()
         _, _, has_low, has_high = self._ends(z)
         both = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
-        return jnp.select([has_low & has_high, has_low, has_high], [both, z, -z], 0.0).sum()
+        rest = self._far_value(z)[1] if self.is_far.any() else 0.0
+        return jnp.select([has_low & has_high, has_low, has_high], [both, z, -z], rest).sum()
+
+    def former_scale(self) -> np.ndarray:
+        """Rows a, b and c, for positions z that were stored when far bounds had plain logits.
+
+        Today's position is b·(z − a), and its `log_jacobian` is greater by c.
+        """
+        below, above = (np.where(np.isfinite(e), np.abs(e), 1) for e in (self.low, self.high))
+        unit = self._far(np.zeros(()))[0]
+        with np.errstate(all="ignore"):
+            width = np.where(np.isfinite([self.low, self.high]).all(0), below + above, 1)
+            rows = np.log(below / above), unit, np.log(width / unit)
+        return np.where(self.is_far, rows, [[0], [1], [0]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,8 +241,24 @@ class Space:
 
     @property
     def limits(self) -> np.ndarray:
-        """Each coordinate's low and high bound, in two rows."""
-        return np.concatenate([[entry.low, entry.high] for entry in self.entries], 1)
+        """Each coordinate's low and high bound in two rows, with far ones as none."""
+        return np.concatenate([entry.limits for entry in self.entries], 1)
+
+    @property
+    def former_scale(self) -> np.ndarray:
+        return np.concatenate([entry.former_scale() for entry in self.entries], 1)
+
+    def upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
+        """The `state` of chains on today's scale. Its "bounds" tell which scale it is on."""
+        given = np.concatenate([[entry.low, entry.high] for entry in self.entries], 1)
+        if np.array_equal(given, self.limits) or np.shape(state.get("bounds")) != given.shape:
+            return state
+        is_former = jnp.isclose(state["bounds"], given, rtol=1e-6, atol=0).all()
+        shift, unit, gain = self.former_scale
+        new = {name: (state[name] - shift) * unit for name in ("position", "centres")}
+        new["covariance"] = state["covariance"] * np.outer(unit, unit)
+        new |= {"log_prior": state["log_prior"] + gain.sum(), "bounds": self.limits}
+        return state | {name: jnp.where(is_former, a, state[name]) for name, a in new.items()}
 
     @property
     def is_logarithmic(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax._numerics.linalg import dot
 from twistjax._numerics.particles import PyTree
 from twistjax._space import Entry, Space, named_leaves, with_leaves
 from twistjax._status import Checked, Status
@@ -59,7 +60,10 @@ class Fit(Checked):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
-        if not isinstance(self._space, Space):
+        if isinstance(self._space, Space):  # from when far bounds had plain logits
+            shift, unit, _ = self._space.former_scale
+            vars(self)["_rivals"] = (np.asarray(self._rivals) - shift) * unit
+        else:
             vars(self)["_space"] = Space(tuple(Entry(*fields) for fields in stored["_space"]))
 
     @property
@@ -102,7 +106,7 @@ def covariance_from(fit: Fit, space: Space, z: Array) -> Array:
     rows = [fit.names.index(name) if name in fit.names else -1 for name in space.labels]
     own, back = padded[np.ix_(rows, rows)], space.inverse_jacobian(z)
     known = ~jnp.any((back != 0) & ~(jnp.diag(own) > 0)[None], 1)
-    covariance = back @ jnp.where(jnp.isfinite(own), own, 0) @ back.T
+    covariance = dot(dot(back, jnp.where(jnp.isfinite(own), own, 0)), back.T)
     known &= (jnp.diag(covariance) > 0) & jnp.isfinite(jnp.diag(covariance))
     guess = jnp.diag(0.1 * space.scales(z)) ** 2
     return jnp.where(known[:, None] & known[None], covariance, guess)

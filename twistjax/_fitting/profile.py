@@ -158,7 +158,7 @@ def _coordinate(space: Space, name: str) -> tuple[int, Entry]:
             "parameter in (0, 1), and the other shares as a simplex of the rest."
         )
     k = int(direction.argmax())
-    low, high = space.limits[:, k].tolist()
+    low, high = np.concatenate([[e.low, e.high] for e in space.entries], 1)[:, k].tolist()
     return k, Entry(name, (), (low,), (high,))
 
 

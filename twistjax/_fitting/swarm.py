@@ -16,6 +16,7 @@ from twistjax._compiled import program
 from twistjax._kernels.base import Kernel, Site
 from twistjax._model import Model, log_potentials, state_like
 from twistjax._numerics import bits, control, particles
+from twistjax._numerics.linalg import dot
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import systematic
 from twistjax._numerics.weights import average, equal, weigh
@@ -80,14 +81,14 @@ def wander(
         weights = weigh(jnp.where(alive, log_new, log_w))
         mean = average(offsets, weights.linear)
         spread = (offsets - mean[:, None]) * jnp.sqrt(weights.linear)[None]
-        record = Pass(jnp.where(alive, weights.log_total, -jnp.inf), mean, spread @ spread.T)
+        record = Pass(jnp.where(alive, weights.log_total, -jnp.inf), mean, dot(spread, spread.T))
 
         def resample(state: Any) -> Any:
             return *particles.take(state[:2], systematic(choosing, weights.linear)), equal(n).log
 
         x, offsets, log_w = control.when(weights.ess < n / 2, resample, (x, offsets, weights.log))
         noise = bits.unit(bits.child_word(stepping[0], bits.counters((d, n)))) - 0.5
-        return (x, offsets + step @ (math.sqrt(12) * noise), log_w), record
+        return (x, offsets + dot(step, math.sqrt(12) * noise), log_w), record
 
     def turn(carry: Any, inputs: Any) -> Any:
         (x, offsets, log_w), total = carry
@@ -95,7 +96,7 @@ def wander(
         return (state, total + record.covariance), record[:2]
 
     inputs = jnp.arange(series.length, dtype=np.int32), series.values, absent(series)
-    offsets = kick @ bits.normal(bits.child(seed, series.length), (d, n))
+    offsets = dot(kick, bits.normal(bits.child(seed, series.length), (d, n)))
     state, first = advance(model.initial, None, offsets, equal(n).log, control.row(inputs, 0))
     (_, total), later = lax.scan(turn, (state, first.covariance), control.row(inputs, np.s_[1:]))
     increments, means = control.prepend(first[:2], later)
