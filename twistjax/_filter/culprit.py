@@ -122,7 +122,7 @@ def blame_run(
     like = state_like(model)
     if k < 0 or n * (k + 1) * particles.size(like) > _LARGEST_HISTORY:
         return None
-    series = control.row(series, slice(k + 1))
+    series = control.row(series._replace(end=None), slice(k + 1))
     if twist is not None:
         twist = dataclasses.replace(
             twist, _rows=control.row(twist._rows, slice(k + 1)), _length=k + 1
