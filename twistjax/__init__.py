@@ -19,6 +19,7 @@ from twistjax._likelihood.explain import Explanation, explain
 from twistjax._likelihood.learn import LearningInfo, learn_twist
 from twistjax._likelihood.sweep import Sweep, grid, sweep
 from twistjax._model import Model
+from twistjax._panels.panel import Panel
 from twistjax._posteriors.pmmh import Posterior, pmmh
 from twistjax._states.forecast import Forecast, forecast
 from twistjax._states.smooth import Smoothed, smooth
@@ -49,6 +50,7 @@ __all__ = [
     "Model",
     "ModelWarning",
     "NoiseDriven",
+    "Panel",
     "Parametric",
     "Partial",
     "PoissonGamma",

@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 MAX_PARTICLES = 2**24  # float32 counts exactly up to here
@@ -20,6 +20,12 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("twistjax", "jax"):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ModelWarning, stacklevel=level)
+
+
+def listed(names: Iterable[Any], most: int = 5) -> str:
+    """A few names for a message, and the number of the rest."""
+    words = [repr(name) for name in names]
+    return ", ".join(words[:most]) + f" and {len(words) - most:,} more" * (len(words) > most)
 
 
 def count(name: str, value: Any, least: int = 1, most: int = MAX_ARRAY) -> int:

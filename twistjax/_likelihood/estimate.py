@@ -3,13 +3,15 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
+from twistjax import _checks
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.result import run_twisted
 from twistjax._filter.twist import Twist
@@ -21,9 +23,10 @@ from twistjax._likelihood.verdict import Verdict, reasons
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._observations import Series
+from twistjax._panels.panel import Panel
 from twistjax._programs.loops import OnHost, drive
 from twistjax._programs.workers import is_on_cpu, n_threads
-from twistjax._status import Checked, Status
+from twistjax._status import Checked, FilterError, Status
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
 
@@ -44,6 +47,8 @@ class Estimate(Checked):
             runs.
         twist: For reuse. It holds both twists, and a single run takes the one that did better.
         twisted: Whether the runs were twisted. If not, plain ones measured better for their cost.
+        units: For a `Panel`, each unit's own `Estimate`, by its name. The fields above are then of
+            the total: `twist` has one for each unit, and `twisted` says whether any was.
     """
 
     log_likelihood: Array
@@ -56,13 +61,29 @@ class Estimate(Checked):
     _doubts: Any = 0
     _shortfall: Any = 0.0
     twisted: Any = True
+    units: dict[Any, "Estimate"] | None = None
 
     _shown = ("log_likelihood", "standard_error", "reliable", "twisted", "status", "failed_at")
 
     @property
     def reason(self) -> str:
         """Why `reliable` is false and what to try, or "". For a batch, all of its reasons."""
-        return reasons(self.status, self._doubts, self._shortfall)
+        reason = reasons(self.status, self._doubts, self._shortfall)
+        units = self.units if reason and self.units else {}
+        doubted = [name for name, own in units.items() if not np.all(own.reliable)]
+        return reason + f" See `units` for {_checks.listed(doubted)}." * bool(doubted)
+
+    def check(self) -> Self:
+        """Return the result, or raise `FilterError` with the unit, time and cause of a failure."""
+        units = {} if control.is_traced(self.status) else self.units or {}
+        failed = [name for name, own in units.items() if np.any(own.status)]
+        for name in failed:
+            try:
+                units[name].check()
+            except FilterError as error:
+                others = f" It also failed in {_checks.listed(failed[1:])}." * (len(failed) > 1)
+                raise FilterError(f"Unit {name!r}: {error}{others}") from None
+        return super().check()
 
     def __repr__(self) -> str:
         return super().__repr__() + f"\n  why not reliable: {self.reason}" * bool(self.reason)
@@ -122,7 +143,7 @@ def estimated(
 @on_any_mesh
 def estimate(
     key: Array,
-    model: Model,
+    model: Model | Panel,
     observations: Any,
     *,
     tolerance: float | None = None,
@@ -135,6 +156,8 @@ def estimate(
     n_iterations: int | None = None,
     resampler: str = "systematic",
     threshold: float = 0.5,
+    mesh: Mesh | None = None,
+    progress: bool = True,
 ) -> Estimate:
     """Estimate the log-likelihood and its standard error, learning a twist unless given one.
 
@@ -143,8 +166,8 @@ def estimate(
 
     Args:
         key: A JAX random key.
-        model: The model.
-        observations: As for `particle_filter`.
+        model: The model, or a `Panel`. Then `tolerance` is that of the total.
+        observations: As for `particle_filter`. For a panel, such a series for each unit.
         tolerance: The standard error to reach. If plain runs would reach it before a twist was
             compiled, none is learnt, so a loose one is the quick way to try a model. The cap is the
             work of 4,096 runs; outside `jit`, 8 times that if it would do. Without `tolerance`
@@ -162,17 +185,26 @@ def estimate(
             some time rests on few particles and is still improving.
         resampler: As for `particle_filter`.
         threshold: As for `particle_filter`.
+        mesh: For a panel, a `jax.sharding.Mesh` whose devices share the units, as for `sweep`.
+        progress: For a panel, show progress.
 
     Examples:
         >>> fit = tj.estimate(jax.random.key(0), tj.models.local_level(), tj.datasets.nile())
         >>> round(float(fit.log_likelihood), 1), bool(fit.reliable)
         (-639.3, True)
     """
-    check_arguments(model, method, twist)
     estimator = Estimator(
         method, n_particles, n_replicates, n_learning_particles, n_iterations, resampler, threshold
     )
     seed, tolerance = bits.seed_from(key), checked_tolerance(tolerance)
+    if isinstance(model, Panel):
+        from twistjax._panels.likelihood import estimate_panel  # which builds on this module
+
+        options = twist, tolerance, missing, mesh, progress
+        return estimate_panel(estimator, model, observations, seed, *options)
+    check_arguments(model, method, twist)
+    if mesh is not None:
+        raise ValueError("`mesh` shares out the units of a tj.Panel. For one model, use `sweep`.")
     return estimated(
         estimator, model, prepared(model, observations, missing), seed, twist, tolerance
     )

@@ -16,7 +16,7 @@ _LEAST_RUNS = 4
 _LEAST_ESS = 3.0
 
 _REFUTING = 5.0  # an unbiased estimate lies this far above the truth with a chance under e⁻⁵
-_LENIENCE = 1.6  # for a standard error over its tolerance: from 8 runs it is that uncertain
+LENIENCE = 1.6  # for a standard error over its tolerance: from 8 runs it is that uncertain
 
 
 class Doubt(enum.IntFlag):
@@ -139,7 +139,7 @@ def judge(
         Doubt.DIVIDED: gap > 6 * explained + 0.005,
         Doubt.REFUTED: evidence.highest > log_likelihood + _REFUTING + rounding,
         Doubt.UNSETTLED: evidence.is_improving,
-        Doubt.IMPRECISE: known & ~(shortfall <= _LENIENCE**2),
+        Doubt.IMPRECISE: known & ~(shortfall <= LENIENCE**2),
     }
     doubts = sum(xp.asarray(holds).astype(np.int32) * kind.value for kind, holds in found.items())
 

@@ -1,0 +1,1 @@
+"""Panels: independent units that share some parameters."""

@@ -1,0 +1,137 @@
+"""Whether one unit's programs can stand in for another's.
+
+They can if they take the same steps with the same constants, whoever wrote the closures. Tables may
+be longer in one, by repeats of their last row, if they are only ever read, and within their own
+length. A mean, a `len` or a count from the end would tell the difference.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from twistjax import _covariates
+from twistjax._inspection.traces import Inputs, Traces
+from twistjax._tracing import on_numpy
+from twistjax._tracing.examination import Examination, Value, on_host, worst_of
+from twistjax._tracing.program import Node, Program
+
+# If such an operation keeps a table's length, it does the same to every row.
+_ROW_BY_ROW = {
+    *on_numpy.ELEMENTWISE,
+    *on_numpy.READS,
+    *("select_n", "broadcast_in_dim", "squeeze", "slice", "transpose", "unstack", "dot_general"),
+    *("reduce_sum", "reduce_max", "reduce_min"),
+}
+_SIZES = {"shape", "limit_indices", "slice_sizes"}  # parameters that follow a table's length
+
+
+class _DifferentError(Exception):
+    pass
+
+
+def _require(holds: Any) -> None:
+    if not holds:
+        raise _DifferentError
+
+
+def _is_interpolating(node: Node) -> bool:
+    """`interpolate` knows this padding for what it is."""
+    frames = getattr((node.library_call or node.eqn).source_info.traceback, "frames", ())
+    return any(
+        os.path.samefile(f.file_name, _covariates.__file__)
+        for f in frames
+        if f.file_name.endswith("_covariates.py")
+    )
+
+
+def _same_numbers(a: Any, b: Any) -> bool:
+    if a is b:
+        return True
+    x, y = on_host(a), on_host(b)
+    return x is not None and y is not None and x.shape == y.shape and x.tobytes() == y.tobytes()
+
+
+def _settings(node: Node, skipped: Any = ()) -> dict[str, str]:
+    """Code is compared step by step, and a draw by its law, so here they are left out."""
+    is_leaf = node.form == "plain"
+    return {
+        name: repr(value)
+        for name, value in node.params.items()
+        if name not in ("name", *skipped) and (is_leaf or isinstance(value, int | str))
+    }
+
+
+def _match(own: Program, other: Program, reads: set[int], counts: set[int]) -> None:
+    """Collects the `reads` of padded tables, and the sums that add a table's length."""
+    _require(len(own.nodes) == len(other.nodes) and len(own.inputs) == len(other.inputs))
+    _require(len(own.constants) == len(other.constants))
+    _require(all(map(_same_numbers, own.constants.values(), other.constants.values())))
+    twin = dict(zip([*own.inputs, *own.constants], [*other.inputs, *other.constants], strict=True))
+
+    def other_integers(ours: list[Any], theirs: list[Any]) -> bool:
+        _require(len(ours) == len(theirs))
+        found = False
+        for a, b in zip(ours, theirs, strict=True):
+            if not isinstance(a, Literal):
+                _require(twin[a] is b)
+            elif not (isinstance(b, Literal) and _same_numbers(a.val, b.val)):
+                _require(isinstance(b, Literal) and a.aval.dtype.kind == "i")
+                found = True
+        return found
+
+    def is_padded(variables: list[Any]) -> bool:
+        return any(
+            a.aval.shape != twin[a].aval.shape for a in variables if not isinstance(a, Literal)
+        )
+
+    for a, b in zip(own.nodes, other.nodes, strict=True):
+        _require(len(a.outputs) == len(b.outputs))
+        twin.update(zip(a.outputs, b.outputs, strict=True))
+        has_length = other_integers(a.inputs, b.inputs)
+        takes, gives = is_padded(a.inputs), is_padded(a.outputs)
+        _require(a.name == b.name and len(a.bodies) == len(b.bodies))
+        if (has_length or takes or gives) and _is_interpolating(a) and _is_interpolating(b):
+            continue
+        _require(_settings(a, _SIZES if gives else ()) == _settings(b, _SIZES if gives else ()))
+        if has_length:
+            _require(a.name == "add")
+            counts.add(id(a.eqn))
+        if a.bodies:
+            for pair in zip(a.bodies, b.bodies, strict=True):
+                _match(*pair, reads, counts)
+        elif takes or gives:
+            _require(a.name in (_ROW_BY_ROW if gives else on_numpy.READS))
+            if a.name in on_numpy.READS:
+                reads.add(id(a.eqn))
+    _require(not other_integers(own.outputs, other.outputs))
+
+
+def stands_in(other: Traces, own: Traces, inputs: Inputs) -> bool:
+    """Whether `other`, on padded tables, computes what `own` does at the times of `inputs`."""
+    if other is own:
+        return True
+    if not own.programs or own.programs.keys() != other.programs.keys() or own.like != other.like:
+        return False
+    reads: set[int] = set()
+    counts: set[int] = set()
+
+    def watch(examination: Examination, node: Node, values: list[Value], output: Value) -> Value:
+        if id(node.eqn) in counts:  # JAX adds the length to any index, and uses it if that is < 0
+            return examination.flag(output, np.ones(1, bool), "length")
+        if id(node.eqn) in reads:
+            at, outside = on_numpy.places(node.eqn, [index.data for index in values[1:]])
+            return examination.flag(output, outside | (not at), "end")
+        return output
+
+    try:
+        for function, program in own.programs.items():
+            reads.clear(), counts.clear()
+            _match(program, other.programs[function], reads, counts)
+            if (reads or counts) and len(inputs.times(function)):  # type: ignore[arg-type]
+                marks = worst_of(own.run(Examination(watch), function, inputs))
+                _require(marks is None or not marks.any())
+    except _DifferentError:
+        return False
+    return True
