@@ -4,6 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from twistjax.plot._likelihoods import errors, profile, sweep, trace
+from twistjax.plot._panels import units
 from twistjax.plot._runs import (
     acceptance,
     ess,
@@ -26,4 +27,5 @@ __all__ = [
     "state",
     "sweep",
     "trace",
+    "units",
 ]
