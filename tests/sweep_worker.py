@@ -23,6 +23,16 @@ def _log_potential(p, x, y, t):
     return jax.scipy.stats.norm.logpdf(y, x * p["gain"])
 
 
+def race(mesh=None, checkpoint=None):
+    """Twice, so that the second call reads any checkpoint."""
+    model = tj.Model(NOISE, NOISE, _log_potential, {"mean": 1.0, "gain": 1.0})
+    ys, points = np.array([3.0, 6, -1, 4, 1, 5]), {"mean": np.linspace(-3, 9, 13)}
+    options = {"tolerance": 0.1, "within": 2, "mesh": mesh, "checkpoint": checkpoint}
+    options["method"] = tj.Tilt(several_modes=False)
+    sweeps = [tj.sweep(jax.random.key(0), model, ys, points, **options) for _ in range(2)]
+    return np.ravel([[fits.log_likelihood, fits.stopped_early] for fits in sweeps])
+
+
 def profile(mesh=None):
     model = tj.Model(NOISE, NOISE, _log_potential, {"mean": 1.0, "gain": 1.0})
     options = {"n_starts": 3, "max_rounds": 3, "method": tj.Bootstrap(), "mesh": mesh}
@@ -45,7 +55,7 @@ if __name__ == "__main__":
         )
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
     results = (
-        [sweep(mesh, tj.Bootstrap())]
+        [sweep(mesh, tj.Bootstrap()), race(mesh, sys.argv[3])]
         if sys.argv[1:]
         else [sweep(mesh), jax.jit(lambda: sweep(mesh))()]
     )

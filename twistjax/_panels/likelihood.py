@@ -184,7 +184,7 @@ def _shares(tuned: Tuned, tolerance: Any) -> Any:
     return xp.sqrt(shares)
 
 
-def _verdicts(
+def verdicts(
     tuned: Tuned, params: PyTree, seed: bits.Seed, tolerance: Any, n_runs: int | None, **how: Any
 ) -> Verdict:
     """With a row for each unit."""
@@ -253,11 +253,11 @@ def likelihood_at(
         return tuning._replace(evidence=Evidence(lowest, lowest, tuning.evidence.is_improving))
 
     tuned = tuned._replace(tunings=list(map(elsewhere, tuned.tunings)))
-    each = _verdicts(tuned, params, seed, None if n_runs else tolerance, n_runs, workers=workers)
+    each = verdicts(tuned, params, seed, None if n_runs else tolerance, n_runs, workers=workers)
     return total(each, tolerance), each
 
 
-def _checked_twists(twists: Any, units: Units) -> dict[Name, Twist] | None:
+def checked_twists(twists: Any, units: Units) -> dict[Name, Twist] | None:
     if twists is None:
         return None
     if not isinstance(twists, Mapping):
@@ -294,7 +294,7 @@ def estimate_panel(
     if estimator.method is not None and twists is not None:
         raise ValueError("Pass `method` or `twist`, not both: a twist knows its own method.")
     units = Units.of(panel, observations, missing)
-    twists = _checked_twists(twists, units)
+    twists = checked_twists(twists, units)
     if isinstance(tolerance, jax.Array):
         tolerance = lax.stop_gradient(tolerance)
     is_traced = units.is_traced(seed, twists, tolerance)
@@ -310,7 +310,7 @@ def estimate_panel(
         )
         bar.n = 0
         bar.set_description("running", refresh=False)
-        each = _verdicts(tuned, None, seed, tolerance, None, **how)
+        each = verdicts(tuned, None, seed, tolerance, None, **how)
 
     learnt = units.unstacked([tuning.twist for tuning in tuned.tunings])
     seeds, models = _seeds(units, seed), units.models()

@@ -34,6 +34,7 @@ T = TypeVar("T")
 Results = dict[str, list[np.ndarray]]
 
 FORMAT = 1
+NOT_UNDER_JIT = "`checkpoint` writes a file, so it cannot be used under jit, vmap or grad."
 
 _LEAST_PAUSE = 1.0  # seconds between saves
 _MOST_SHARE = 0.02  # of the time, for saving a large journal
@@ -65,12 +66,18 @@ class Journal:
         tasks: Sequence[Any],
         like: Any = 0,
     ) -> list[T]:
-        """`workers.map(f, tasks)`, of which only those run that have not been done before."""
+        """`workers.map(f, tasks)`, of which only those run that have not been done before.
+
+        `like` may be a function of the task.
+        """
         left = [i for i in range(len(tasks)) if not self._holds((name, i))]
         new = workers.map(lambda worker, i: self._keep((name, i), f(worker, tasks[i])), left)
         # Again, for those that other processes did.
         done = {i: self._keep((name, i), result) for i, result in zip(left, new, strict=True)}
-        return [done[i] if i in done else self._read((name, i), like) for i in range(len(tasks))]
+        return [
+            done[i] if i in done else self._read((name, i), like(task) if callable(like) else like)
+            for i, task in enumerate(tasks)
+        ]
 
     def _holds(self, name: Any) -> bool:
         return self._results is not None and _text(name) in self._results
@@ -127,7 +134,7 @@ def checkpointed(
     if isinstance(model, Mapping) and isinstance(series, Mapping):
         units = {name: (model[name], series[name]) for name in model}
     if control.is_traced((key, list(units.values()), settings)):
-        raise TypeError("`checkpoint` writes a file, so it cannot be used under jit, vmap or grad.")
+        raise TypeError(NOT_UNDER_JIT)
     inputs = {
         "precision (jax_enable_x64)": str(bits.real()),
         "`key`": bits.key_words(key),

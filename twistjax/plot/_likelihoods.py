@@ -49,7 +49,9 @@ def errors(
 
 
 def sweep(result: Sweep, params: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
-    """A likelihood curve with two standard errors, or a surface. Crosses mark unreliable points.
+    """A likelihood curve with two standard errors, or a surface.
+
+    Rings mark the points that stopped early, and crosses the others that are not reliable.
 
     Args:
         result: From `sweep`.
@@ -58,6 +60,7 @@ def sweep(result: Sweep, params: Mapping[str, Any], *, ax: Axes | None = None) -
     """
     expect(result, Sweep, "sweep")
     values, doubtful = np.asarray(result.log_likelihood, float), ~np.asarray(result.reliable)
+    stopped = np.broadcast_to(np.asarray(result.stopped_early, bool), values.shape)
     names, columns = list(params), [np.asarray(a) for a in params.values()]
     if [a.shape for a in columns] not in ([values.shape], [values.shape] * 2):
         raise ValueError("`params` must name one or two parameters, with a number for each point.")
@@ -74,7 +77,11 @@ def sweep(result: Sweep, params: Mapping[str, Any], *, ax: Axes | None = None) -
         surface = ax.tricontourf(x[finite], y[finite], depth, levels=levels, extend="min")
         ax.figure.colorbar(surface, ax=ax, label=f"log-likelihood (best: {values[best]:.2f})")
         ax.plot(x[best], y[best], "k*")
-    ax.plot(x[doubtful], y[doubtful], "x", color="crimson")
+    ax.plot(x[doubtful & ~stopped], y[doubtful & ~stopped], "x", color="crimson")
+    if stopped.any():
+        ring = {"markerfacecolor": "none", "markeredgecolor": "0.6", "label": "stopped early"}
+        ax.plot(x[stopped], y[stopped], "o", markersize=5, **ring)
+        ax.legend()
     return ax
 
 
