@@ -95,16 +95,17 @@ def _splined(years, values, when):
     return curve(nearest) + (when - nearest) * curve(nearest, 1)
 
 
-def london_data(n_weeks):
+def london_data(n_weeks, town="London"):
     """The reports, the published estimate, and covariates with leading axes (week, day)."""
-    estimate = table("uk_measles/AK_mles.csv", index_col="town").loc["London"]
+    estimate = table("uk_measles/AK_mles.csv", index_col="town").loc[town]
     rows = table("uk_measles/measles.csv.gz", index_col="date", parse_dates=True)
-    cases = rows.loc[rows["unit"] == "London", "cases"].astype(float)
-    cases[pd.Timestamp("1955-08-26")] = 76  # as in the paper
+    cases = rows.loc[rows["unit"] == town, "cases"].astype(float)
+    if town == "London":
+        cases[pd.Timestamp("1955-08-26")] = 76  # as in the paper
     cases = cases["1950":"1963"].iloc[:n_weeks]
     elapsed = (cases.index - pd.Timestamp("1950")).days.to_numpy()
     when = 1950 + MEASLES_STEP * (elapsed[:, None] - 7 + np.arange(7))
-    census = table("uk_measles/demog.csv").query("unit == 'London'")
+    census = table("uk_measles/demog.csv").query("unit == @town")
     years, day = census["year"].to_numpy(float), when % 1 / MEASLES_STEP
     terms = np.array([[7, 100], [115, 199], [252, 300], [308, 356]])
     covariates = {
@@ -158,9 +159,9 @@ def _measles_reports(p, x, y, t):
     return jnp.log(LEAST_DENSITY + ndtr(near) - jnp.where(y > 0, ndtr(near - 1 / sd), 0))
 
 
-def london(n_weeks=730):
+def london(n_weeks=730, town="London"):
     """Measles from 1950, at the estimate of He, Ionides and King (2010)."""
-    cases, params, covariates = london_data(n_weeks)
+    cases, params, covariates = london_data(n_weeks, town)
     params["covariates"] = covariates
     model = tj.Model(_first_measles_week, _measles_week, _measles_reports, params)
     return model, jnp.asarray(cases)

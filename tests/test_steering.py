@@ -180,7 +180,6 @@ def test_a_bare_map_is_as_precise_as_its_declared_kernel():
 
 
 @pytest.mark.heavy
-@pytest.mark.slow
 def test_an_epidemic_is_steered():
     model = tj.models.sir(susceptible=99_000, infected=1_000)
     ys = tj.models.simulate(KEY, model, 30)[1]
@@ -196,7 +195,7 @@ def test_a_twist_that_gains_nothing_gives_way_to_the_bootstrap():
 
     model = walk(noise=2.0).replace(transition=scrambled)
     fit = tj.estimate(KEY, model, YS)
-    assert fit.twist._sampler.is_idle(fit.twist._rows)
+    assert not fit.twisted
     assert_estimates(fit, kalman(walk(noise=2.0), YS)[0])
 
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from twistjax import _checks
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
-from twistjax._filter.twist import Look, Move, Sampler, Step
+from twistjax._filter.twist import Crossing, Look, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, log_potentials
@@ -92,41 +92,37 @@ def _select(step: Step, x: PyTree, look: Look, settings: Settings) -> tuple[Any,
     return control.when(needed, resample, kept), ess, needed
 
 
-class _Moved(NamedTuple):
-    """Particles that have moved, and await their observation."""
-
-    move: Move
-    log_prior: Array
-    log_selection: Any  # these two are None without a history
-    ancestors: Any
-    log_ahead: Array  # log ΣW·h
-    selection_ess: Array
-    resampled: Array
-
-
-def _move(
-    sampler: Sampler, settings: Settings, step: Step, x: PyTree, weights: Weights, noise: PyTree
-) -> _Moved:
+def _look_and_move(
+    sampler: Sampler, step: Step, x: PyTree, weights: Weights, noise: PyTree
+) -> Crossing:
     look = sampler.look(step, x, weights)
-    (x, memo, log_w, ancestors), ess, resampled = _select(step, x, look, settings)
+    (x, memo, log_w, ancestors), ess, resampled = _select(step, x, look, step.settings)
     move = sampler.move(step, x, memo, noise, log_w)
-    log_prior = times(log_w, move.log_correction)
-    chex.assert_shape(log_prior, (settings.n_particles,))
-    n_simulations = settings.n_particles if move.n_simulations is None else move.n_simulations
+    move = move._replace(diagnostics={**(look.diagnostics or {}), **(move.diagnostics or {})})
+    log_prior, ahead = times(log_w, move.log_correction), look.weights
+    return Crossing(move, log_prior, ancestors, ahead.log_total, ess, resampled, ahead.log)
+
+
+def _cross(sampler: Sampler, step: Step, x: PyTree, weights: Weights, noise: PyTree) -> Crossing:
+    """With the same structure for every kernel, but for its noise and its stages."""
+    done = sampler.cross(step, x, weights) or _look_and_move(sampler, step, x, weights, noise)
+    move, settings, n = done.move, step.settings, step.settings.n_particles
+    chex.assert_shape(done.log_prior, (n,))
     move = Move(
         move.particles,
         move.noise if settings.keep_noise else None,
         None,
-        jnp.broadcast_to(move.remote, log_prior.shape),
-        jnp.asarray(n_simulations, bits.real()),
-        {**(look.diagnostics or {}), **(move.diagnostics or {})},
+        jnp.broadcast_to(move.remote, (n,)),
+        jnp.asarray(n if move.n_simulations is None else move.n_simulations, bits.real()),
+        move.diagnostics or {},
+        move.stages,
     )
-    log_selection = look.weights.log if settings.history else None
-    return _Moved(move, log_prior, log_selection, ancestors, look.weights.log_total, ess, resampled)
+    log_selection = weights.log if done.log_selection is None else done.log_selection
+    return done._replace(move=move, log_selection=log_selection if settings.history else None)
 
 
 def _observe(
-    moved: _Moved, log_g: Array, settings: Settings, is_learning: Any
+    moved: Crossing, log_g: Array, settings: Settings, is_learning: Any
 ) -> tuple[Weights, Record]:
     move, log_prior = moved.move, moved.log_prior
     log_g = jnp.where(particles.has_nan(move.particles), jnp.nan, log_g)
@@ -169,7 +165,8 @@ def run_filter(
     if settings.history:
         _checks.fits("The history", n * length * particles.size(like), "Use fewer particles.")
     if settings.can_learn:
-        rows = control.select(is_learning, sampler.exploring(rows), rows)
+        if (exploring := sampler.exploring(rows)) is not rows:
+            rows = control.select(is_learning, exploring, rows)
         sampler = sampler.for_learning()
     noise_seed, step_seed = bits.children(seed, 2)
     ts = times_after(state, length)
@@ -180,9 +177,9 @@ def run_filter(
     def noise_for(kernel: Kernel, site: Site) -> PyTree:
         return sampler.noise(bits.child(noise_seed, site.t), kernel, site, n)
 
-    def move(kernel: Kernel, site: Site, turn: Array, plan: PyTree, *inputs: Any) -> _Moved:
-        step = Step(kernel, site, bits.child(step_seed, turn), plan, settings.keep_noise)
-        moved = _move(sampler, settings, step, *inputs)
+    def move(kernel: Kernel, site: Site, turn: Array, plan: PyTree, *inputs: Any) -> Crossing:
+        step = Step(kernel, site, bits.child(step_seed, turn), plan, settings)
+        moved = _cross(sampler, step, *inputs)
         x = particles.cast(moved.move.particles, like)
         return moved._replace(move=moved.move._replace(particles=x))
 
@@ -196,11 +193,11 @@ def run_filter(
         if series.end is None:
             ahead = onward()
         else:
-            unused = jax.eval_shape(onward).move.noise if settings.keep_noise else None
+            unused = jax.eval_shape(onward := jax.jit(onward)).move
             ahead = lax.cond(t + 1 < series.end, onward, lambda: _at_rest(moved, weights, unused))
         # Drawn a step early, noise is stored once. Otherwise XLA redraws it for each use.
         noise = noise_for(model.transition, later(t + 2))
-        drawn, ahead = ahead.move.noise, _without_noise(ahead)
+        drawn, ahead = (ahead.move.noise, ahead.move.stages), _without_noise(ahead)
         return (ahead, noise, (x, weights.log)), (record, drawn)
 
     if state is None:
@@ -219,14 +216,16 @@ def run_filter(
     (*_, last), (records, noises) = lax.scan(
         advance, carry, (ts, series.values, absent(series), plans)
     )
-    return Run(records, *last, (first.move.noise, control.row(noises, slice(-1))))
+    noises, stages = control.row(noises, slice(-1))
+    return Run(records, *last, (first.move.noise, noises), (first.move.stages, stages))
 
 
-def _at_rest(moved: _Moved, weights: Weights, noise: PyTree) -> _Moved:
+def _at_rest(moved: Crossing, weights: Weights, like: Move) -> Crossing:
     """Through padding the particles stand still, which costs little and cannot fail."""
     own = None if moved.ancestors is None else jnp.arange(len(weights.log), dtype=np.int32)
+    noise, stages = jax.tree.map(jnp.zeros_like, (like.noise, like.stages))
     return moved._replace(
-        move=moved.move._replace(noise=jax.tree.map(jnp.zeros_like, noise)),
+        move=moved.move._replace(noise=noise, stages=stages),
         log_prior=weights.log,
         log_selection=None if own is None else weights.log,
         ancestors=own,
@@ -236,6 +235,6 @@ def _at_rest(moved: _Moved, weights: Weights, noise: PyTree) -> _Moved:
     )
 
 
-def _without_noise(moved: _Moved) -> _Moved:
-    """The two kernels' noises differ in shape, so they stay out of the scan's carry."""
-    return moved._replace(move=moved.move._replace(noise=None))
+def _without_noise(moved: Crossing) -> Crossing:
+    """The two kernels' noises and stages differ in shape, so they stay out of the scan's carry."""
+    return moved._replace(move=moved.move._replace(noise=None, stages=None))

@@ -21,7 +21,7 @@ class Step(NamedTuple):
     site: Site
     seed: bits.Seed
     plan: PyTree  # from `Sampler.plan`
-    keep_noise: bool = False  # whether `Move.noise` is wanted
+    settings: Settings = Settings(1)
 
 
 class Look(NamedTuple):
@@ -38,6 +38,18 @@ class Move(NamedTuple):
     n_simulations: Any = None  # if not one for each particle
     diagnostics: dict[str, Array] | None = None
     stages: PyTree = None  # the particles on the way, for learning
+
+
+class Crossing(NamedTuple):
+    """A move together with the resampling before it, or on its way."""
+
+    move: Move
+    log_prior: Array  # the weights before G
+    ancestors: Any  # None without a history
+    log_ahead: Array  # log ΣW·h
+    selection_ess: Array
+    resampled: Array
+    log_selection: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +82,10 @@ class Sampler:
     def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> PyTree:
         """The randomness that `move` is handed."""
         return self.form(kernel, site).noise(seed, site, n)
+
+    def cross(self, step: Step, x: PyTree, weights: Weights) -> Crossing | None:
+        """For a sampler that resamples on the way. Any other gives `look` and `move`."""
+        return None
 
     def look(self, step: Step, x: PyTree, weights: Weights) -> Look:
         return Look(weights)

@@ -39,7 +39,6 @@ class TiltedDraw(NamedTuple):
     log_ratio: Array  # of the tilted density to the plain one
     noise: PyTree  # with which `push` would give these particles
     remote: Array  # so far out that the plain kernel would never get there
-    miss: Array | None = None  # the landing less its forecast, in the coordinates of q
 
 
 class Kernel(abc.ABC):
@@ -84,7 +83,6 @@ class Tiltable(Kernel):
     """A kernel that can be sampled exactly after a tilt towards a concave quadratic."""
 
     is_linearised: ClassVar[bool] = False  # so that the tilt may miss its aim
-    tells_misses: ClassVar[bool] = False  # in `TiltedDraw.miss`
 
     def tiltable(self, site: Site) -> "Tiltable | None":
         return self

@@ -9,15 +9,17 @@ from jax import Array
 
 from twistjax import _checks
 from twistjax._kernels.base import Kernel, Site, Tiltable
-from twistjax._kernels.steering.closed_loop import ClosedLoop
+from twistjax._kernels.gaussian import Gaussian
+from twistjax._kernels.noise_driven import NoiseDriven
 from twistjax._kernels.steering.normal_only import as_noise_driven
 from twistjax._kernels.steering.repeating import repeated
-from twistjax._kernels.steering.traced import fault, traced
+from twistjax._kernels.steering.stages import Whole, stages_of
+from twistjax._kernels.steering.traced import fault, remembered, traced
 from twistjax._kernels.steering.unsteered import Unsteered
 from twistjax._numerics import bits, keys, particles
 from twistjax._numerics.particles import PyTree
 
-MOST_SLOTS = 4096  # steered numbers in one move: planning takes their square
+MOST_SLOTS = 4096  # steered numbers in one stage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +60,37 @@ class Simulator(Kernel):
         """What stops this JAX, or this function, from being traced for steering."""
         return fault(self.f, site)
 
+    def stages(self, site: Site) -> Whole | None:
+        """The move as it is steered, if it has draws that can be."""
+        return _stages(self.f, site)
+
     def tiltable(self, site: Site) -> Tiltable | None:
-        if self.fault(site) or not 0 < (simulator := traced(self.f, site)).n_slots <= MOST_SLOTS:
-            return None
-        return as_noise_driven(simulator) or ClosedLoop(simulator)
+        stages = self.stages(site)
+        return stages and as_noise_driven(stages.simulator)
+
+
+@remembered
+def _stages(f: Callable[..., Any], params: PyTree, before: PyTree, t: Any) -> Whole | None:
+    site = Site(params, t, before)
+    if fault(f, site) or not (simulator := traced(f, site)).n_slots:
+        return None
+    stages = stages_of(simulator, len(jax.tree.leaves(before)))
+    return stages if len(stages.slots) <= MOST_SLOTS else None
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfNormals:
+    kernel: Kernel
+
+    def __call__(self, key: Array, params: PyTree, x: PyTree, t: Any) -> PyTree:
+        site = Site(params, t, particles.one_like(particles.alone(x)))
+        like = jax.eval_shape(lambda: self.kernel.noise(bits.key_words(key), site, 1))
+        moved = self.kernel.push(site, particles.alone(x), jax.random.normal(key, like.shape))
+        return jax.tree.map(lambda a: a[..., 0], moved)
+
+
+def as_simulator(kernel: Kernel) -> Simulator:
+    """A declared kernel's normal noise becomes draws that tracing can see."""
+    if isinstance(kernel, Simulator):
+        return kernel
+    return Simulator(_OfNormals(kernel) if isinstance(kernel, Gaussian | NoiseDriven) else kernel)

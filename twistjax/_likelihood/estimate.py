@@ -171,7 +171,7 @@ def estimate(
         tolerance: The standard error to reach. If plain runs would reach it before a twist was
             compiled, none is learnt, so a loose one is the quick way to try a model. The cap is the
             work of 4,096 runs; outside `jit`, 8 times that if it would do. Without `tolerance`
-            there are 32 twisted runs, or plain ones that cost a little more.
+            there are 32 or 48 twisted runs, or plain ones that cost a little more.
         n_particles: The particles of each run: by default 1,024, or 256 for `Rejection` and
             `Partial`, or 8,192 for plain runs that take a twist's place. If it is given, and
             `tolerance` is not, each replicate is one twisted run.
@@ -181,7 +181,7 @@ def estimate(
         missing: A boolean mask over time.
         n_learning_particles: The particles of each learning run: by default 32 for each
             coordinate of the state, within 512 to 2,048.
-        n_iterations: For each of the two twists. By default it is 2, and up to 10 while the fit at
+        n_iterations: For each of the two twists. By default it is 2 or 3, and up to 10 while the fit at
             some time rests on few particles and is still improving.
         resampler: As for `particle_filter`.
         threshold: As for `particle_filter`.

@@ -13,6 +13,7 @@ from twistjax._kernels.simulator import MOST_SLOTS, Simulator
 from twistjax._kernels.steering.traced import remembering, traced
 from twistjax._model import Model, check_model
 from twistjax._numerics import particles
+from twistjax._tracing.keys import takes_a_key
 from twistjax._tracing.program import Node, Program
 from twistjax._twists.method import Method
 from twistjax._twists.methods.default import LARGEST_TILT, default_method
@@ -56,8 +57,8 @@ class Explanation:
 def _sources(program: Program, turns: int = 1) -> Iterator[tuple[Node, int]]:
     """Every source of randomness, and how many numbers it gives."""
     for node in program.nodes:
-        if node.form == "draw" or node.name == "random_bits":
-            yield node, turns * node.outputs[0].aval.size
+        if takes_a_key(node):
+            yield node, turns * sum(var.aval.size for var in node.outputs[:1])
         for body in node.bodies:
             yield from _sources(body, turns * (node.params["length"] if node.form == "scan" else 1))
 
@@ -69,16 +70,19 @@ def _examine(name: str, kernel: Kernel, site: Site, veto: str) -> tuple[list[Dra
     if fault := kernel.fault(site):
         return [], [f"{name}: not steered, since tracing it met something new. {fault}"]
     simulator, sizes = traced(kernel.f, site), dict[Draw, int]()
-    if not veto and simulator.n_slots > MOST_SLOTS:
-        veto = f"one move draws more than {MOST_SLOTS:,} numbers. Use fewer substeps or groups."
+    if not veto and simulator.n_slots and not kernel.stages(site):
+        veto = f"one stage draws more than {MOST_SLOTS:,} numbers. Use fewer groups."
     for node, size in _sources(simulator.program):
         obstacle = simulator.draws.get(node)
         reason = veto or (f"{obstacle.why}. {obstacle.mend}" if obstacle else "")
         if node.form != "draw":
             reason = "its law is not known. Build it from normal, uniform, gamma or count draws."
-        draw = Draw(name, node.params.get("kind", "random bits"), node.line, 0, not reason, reason)
+        kind = node.sampler or node.params.get("kind", f"unknown ({node.name})")
+        draw = Draw(name, kind, node.line, 0, not reason, reason)
         sizes[draw] = sizes.get(draw, 0) + size
     draws = [draw._replace(size=size) for draw, size in sizes.items()]
+    if (stages := kernel.stages(site)) and stages.length > 1 and not veto:
+        return draws, [f"{name}: a loop of {stages.length} steps holds every steered draw"]
     return draws, [] if draws else [f"{name}: draws nothing"]
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from twistjax import _checks
 from twistjax._filter.settings import Settings
-from twistjax._filter.state import FilterState, check_state, first_time
+from twistjax._filter.state import FilterState, check_state
 from twistjax._filter.twist import Twist, check_twist, state_signature
 from twistjax._inspection import prepared
 from twistjax._inspection.traces import traces_of
@@ -26,7 +26,7 @@ from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Iteration, Method
 from twistjax._twists.methods.default import check_method, default_method
 
-_LEAST_ITERATIONS, _LEAST_FOR_TWINS, _MOST_ITERATIONS = 3, 2, 10
+_LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 10
 _PATIENCE = 2  # iterations in a row that bring no progress
 _LEAST_SUPPORT = 1 / 40  # the smoothing weights' ESS over N, below which a fit is a guess
 _FAR_BEHIND = 4.0  # in log-likelihood, for a twin to have lost a mode
@@ -193,7 +193,8 @@ class Learner:
     ) -> tuple[Twist, Evidence]:
         """The `i`-th of any number of independent twists."""
         seed = bits.child(bits.child(seed, _LEARNING), np.int32(0) + i)
-        twist, end = self._learn(loops, model, series, seed, None, _LEAST_FOR_TWINS, False)
+        least = self.settled(model, series)[0].least_iterations
+        twist, end = self._learn(loops, model, series, seed, None, least, False)
         return twist, end.evidence
 
     def twins(
@@ -267,5 +268,5 @@ def learn_twist(
     if state is not None:
         check_state(state)
     learner = Learner(method, _checks.particle_count("n_particles", n_particles), n_iterations)
-    series = prepared(model, observations, missing, start=first_time(state))
+    series = prepared(model, observations, missing, state=state)
     return control.as_arrays(drive(learner, model, series, bits.seed_from(key), state))

@@ -6,6 +6,7 @@ uniformly random 32-bit words.
 """
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -159,7 +160,25 @@ def stratified_signed(seed: Seed, shape: Shape) -> Array:
 
 def score(signed: Array) -> Array:
     """The standard normal at the same quantile as a uniform on (−1, 1)."""
-    return math.sqrt(2) * lax.erf_inv(signed)
+    if signed.dtype != np.float32:
+        return math.sqrt(2) * lax.erf_inv(signed)
+    # XLA's inverse is not vectorised. This polynomial is exact to float32's precision.
+    root = jnp.sqrt(4 - jnp.log((1 - signed) * (1 + signed)))
+    shift, scale = map(float, _SCORE.mapparms())
+    x, series = scale / root + shift, jnp.zeros_like(root)
+    for coefficient in _SCORE.coef[::-1].tolist():
+        series = series * x + coefficient
+    return signed * root * series
+
+
+def _score_over_root(inverse_roots: np.ndarray) -> np.ndarray:
+    signed = np.sqrt(-np.expm1(4 - inverse_roots**-2))
+    return np.array([-NormalDist().inv_cdf((1 - a) / 2) for a in signed]) * inverse_roots / signed
+
+
+_SCORE = np.polynomial.Chebyshev.interpolate(_score_over_root, 14, [0.217, 0.5]).convert(
+    [0.217, 0.5], np.polynomial.Polynomial
+)
 
 
 def stratified_normal(seed: Seed, shape: Shape) -> Array:

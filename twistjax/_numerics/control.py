@@ -27,6 +27,21 @@ def apart(f: Callable[[T], T], value: T) -> T:
     return when(jnp.array(True), f, value)
 
 
+def stored(tree: T) -> T:
+    """The same floats, computed once. XLA repeats cheap work in each use of it, but not a division.
+
+    Repeating a read at a traced index would also stop XLA vectorising that use.
+    """
+
+    def leaf(a: Array) -> Array:
+        if not jnp.issubdtype(a.dtype, jnp.floating):
+            return a
+        word = lax.bitcast_convert_type(lax.stop_gradient(a), f"int{8 * a.dtype.itemsize}")
+        return a / ((word | 1) & 1).astype(a.dtype)  # by 1, which only LLVM can tell
+
+    return jax.tree.map(leaf, tree)
+
+
 def fold(item: Callable[[Any], T], merge: Callable[[Any, T, T], T], n: Array, peel: bool) -> T:
     """Merge `item(0)` … `item(n − 1)`, for n ≥ 1. To `peel` is faster, but compiles it twice."""
     zero = jnp.zeros_like(n)

@@ -34,22 +34,6 @@ class LogQuadratic(NamedTuple):
     def concave(self) -> "LogQuadratic":
         return self._replace(curvature=jnp.maximum(self.curvature, 0))
 
-    def softened(self, miss: Array, weights: Array) -> "LogQuadratic":
-        """What to aim for if each landing, in coordinates, will be off by one of `miss`."""
-        mean = la.dot(miss, weights)[:, None]
-        slope, deviation = self.slope - self.curvature * mean, miss - mean
-        if self.basis.ndim == 2:
-            blur = 1 + self.curvature * la.dot(deviation**2, weights)[:, None]
-            return self._replace(curvature=self.curvature / blur, slope=slope / blur)
-        covariance = la.dot(deviation * weights[None], deviation.T)
-        root, eye = jnp.sqrt(self.curvature), jnp.eye(len(miss))
-        inverse = la.solve(eye + root * covariance * root.T, eye)
-        curvature, axes = la.eigh(root * inverse * root.T)
-        slope = slope - root * la.dot(inverse, root * la.dot(covariance, slope))
-        basis = la.matmul(axes.T[..., None], self.basis)
-        curvature = jnp.maximum(curvature, 0)[:, None]
-        return LogQuadratic(self.centre, basis, curvature, la.dot(axes.T, slope))
-
 
 class NormalTilt(NamedTuple):
     """The law of standard normal noise ε, tilted by a concave q(mean + scale ε).

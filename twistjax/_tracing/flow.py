@@ -30,7 +30,9 @@ class Flow:
 
     def _rule(self, node: Node, flags: list[bool]) -> list[bool]:
         self.inputs[node] = flags
-        if node.form == "call":
+        if node.bodies and self._is_sink(node):
+            result = [False] * len(node.outputs)
+        elif node.form == "call":
             result = self._through(node.bodies[0], flags)
         elif node.form == "cond":
             branches = [self._through(body, flags[1:]) for body in node.bodies]

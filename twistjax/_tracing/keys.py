@@ -32,7 +32,8 @@ class Obstacle(enum.Enum):
     )
     LOOPED = (
         "it is inside a while loop",
-        "Use lax.scan, or lax.fori_loop with a fixed count, and mask the spare turns.",
+        "If that takes events one by one, as Gillespie's method does, count them in short steps of "
+        "time instead, with tj.substeps and tj.random.euler_multinomial.",
     )
 
     def __init__(self, why: str, mend: str):
@@ -237,6 +238,12 @@ class _Ledger:
                 elif rivals:
                     found.setdefault(use.node, Obstacle.DOUBTFUL)
         return found | self.obstacles
+
+
+def takes_a_key(node: Node) -> bool:
+    """Whether it may draw. Any operation that is not known to do less with its key counts."""
+    derives = node.name in ("random_split", "random_fold_in", "random_clone", *REARRANGEMENTS)
+    return not (node.bodies or derives) and any(map(is_key, node.inputs))
 
 
 def obstacles(program: Program, key_at: int = 0) -> dict[Node, Obstacle | None]:

@@ -23,6 +23,9 @@ Sampler = Callable[..., Array]
 # The keys have a shape B. The arguments and the result have the shape B + `event`.
 draw_p = Primitive("draw")
 
+MOST_OUTCOMES = 8  # of a categorical draw that is marked
+_CATEGORICAL = {"axis", "replace", "shape", "batch_shape"}  # what its sampler must take
+
 _ON = jax.make_user_context(False)  # part of jit's cache key, so helpers are traced afresh
 _LOCK = threading.RLock()
 
@@ -91,6 +94,23 @@ def _marked(original: Sampler, kind: str, names: tuple[str, ...]) -> Sampler:
     return stand_in
 
 
+def _marked_categorical(original: Sampler) -> Sampler:
+    """Its arguments are the logits of each outcome. One with many stays a set of uniforms."""
+
+    def stand_in(key: Array, logits: Array, *, axis: int, **options: Any) -> Array:
+        if not (_ON.value and options["replace"] and logits.shape[axis] <= MOST_OUTCOMES):
+            return original(key, logits, axis=axis, **options)
+        if options["shape"] != options["batch_shape"] or logits.dtype.itemsize < 4:
+            return original(key, logits, axis=axis, **options)
+
+        def sampler(key: Array, *columns: Array) -> Array:
+            return original(key, jnp.stack(columns, axis), axis=axis, **options)
+
+        return draw("categorical", sampler, key, *jnp.unstack(logits, axis=axis))
+
+    return stand_in
+
+
 _NAMESPACE = inspect.unwrap(jax.random.normal).__globals__
 _ARGUMENTS = {
     "normal": (),
@@ -107,6 +127,10 @@ _STAND_INS = {
     if (original := _NAMESPACE.get(f"_{kind}"))
     and {"key", *names} <= inspect.signature(original).parameters.keys()
 }
+if (original := _NAMESPACE.get("_categorical")) and inspect.signature(
+    original
+).parameters.keys() >= _CATEGORICAL:
+    _STAND_INS["_categorical"] = _marked_categorical(original)
 
 
 @contextlib.contextmanager

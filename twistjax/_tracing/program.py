@@ -1,6 +1,7 @@
 """A jaxpr as a tree of nodes, which looks the same under every version of JAX."""
 
 import dataclasses
+import inspect
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from twistjax._tracing import marks
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _SAMPLERS = os.path.join(_PACKAGE, "random")
+_JAX_SAMPLERS = inspect.unwrap(jax.random.normal).__code__.co_filename
 for _part in "_tracing", "random", "logpmf.py", "_covariates.py", "_notes.py":
     source_info_util.register_exclusion(os.path.join(_PACKAGE, _part))  # name our caller's line
 
@@ -59,6 +61,14 @@ class Node:
     def line(self) -> str:
         """Where the user wrote it."""
         return source_info_util.summarize((self.library_call or self.eqn).source_info)
+
+    @property
+    def sampler(self) -> str | None:
+        """The function of `jax.random` that the user called, if this is part of one."""
+        traceback = (self.library_call or self.eqn).source_info.traceback
+        frames = traceback.frames if traceback else ()
+        names = [f.function_name for f in frames if f.file_name == _JAX_SAMPLERS]
+        return next((name for name in names[::-1] if hasattr(jax.random, name)), None)
 
     @property
     def is_ours(self) -> bool:

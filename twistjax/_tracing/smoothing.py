@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, dtypes, lax
 
 from twistjax._numerics.bits import real
 from twistjax._tracing.flow import Flow
@@ -34,6 +34,7 @@ _ON_FLOATS = {
     **dict.fromkeys(("scatter", "scatter-add"), slice(0, 3, 2)),
 }
 _SCATTERS: dict[str, Any] = {"scatter": lax.scatter, "scatter-add": lax.scatter_add}
+_WITHOUT_DERIVATIVES = ("pure_callback", "io_callback", "ffi_call", "custom_vmap_call", "nextafter")
 _MOST_TURNS = 1000  # a loop that counts down to 0 would never end from 2.5
 
 
@@ -46,6 +47,10 @@ def is_rounding(node: Node) -> bool:
 
 def _is_float(value: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
+
+
+def _is_key(var: Any) -> bool:
+    return jnp.issubdtype(var.aval.dtype, dtypes.prng_key)
 
 
 def _is_loose(value: Any, var: Any) -> bool:
@@ -91,6 +96,10 @@ class Smoothing(Interpreter):
     def apply(self, node: Node, values: Values) -> Values:
         if not any(self.soft.inputs[node]):
             return node.bind(values)
+        if node.name in _WITHOUT_DERIVATIVES or any(map(_is_key, node.inputs)):
+            return node.bind(lax.stop_gradient(list(map(_hardened, values, node.inputs))))
+        if not node.outputs:
+            return []
         output = node.outputs[0]
         if node.name in ROUNDINGS:
             return values

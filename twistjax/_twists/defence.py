@@ -13,8 +13,6 @@ from twistjax._numerics.linalg import dot
 from twistjax._numerics.weights import Weights, log_add, weigh
 
 _POWERS = (1.0, 0.7, 0.4)
-_RESCUES = (0.0, 0.02, 0.1, 0.3, 0.6)
-_GROSS = 1.5
 
 
 class Defended(NamedTuple):
@@ -35,18 +33,6 @@ def defend(weights: Weights, log_mass: Array, delta: Array) -> Defended:
 def chi2(proposals: Array, posterior: Weights) -> Array:
     """The χ² distance of `posterior` from each row of normalised weights."""
     return dot(1 / (proposals + jnp.finfo(proposals.dtype).tiny), posterior.linear**2) - 1
-
-
-def needed(prior: Weights, posterior: Weights, log_h: Array) -> Array:
-    """The least δ under which a look-ahead starves no parent whose child did well.
-
-    `log_h` is that of each particle's parent. A right one would call for some δ too, since it
-    cannot foresee the child's luck, so only a gross failure counts.
-    """
-    deltas = jnp.array(_RESCUES)[:, None]
-    steered = weigh(prior.log + log_h).linear
-    errors = 1 + chi2((1 - deltas) * steered[None] + deltas * prior.linear[None], posterior)
-    return deltas[jnp.argmax(errors <= _GROSS * errors.min()), 0]
 
 
 def choose(

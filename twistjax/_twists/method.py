@@ -29,6 +29,7 @@ class Method(Sampler, abc.ABC):
     """How a twist is learnt, as well as sampled. A twist has one *row*, a PyTree, for each time."""
 
     kernels: ClassVar[type] = Kernel  # the transitions that it can twist
+    least_iterations: ClassVar[int] = 2  # for each twist of an estimate
     _all: ClassVar[list[type["Method"]]] = []
 
     def __init_subclass__(cls, public: bool = True) -> None:

@@ -8,6 +8,7 @@ from twistjax._numerics.weights import Weights, average, weigh
 
 _COOLING = 0.6
 _MAX_COOLINGS = 100
+_LEAST_REACH = 2.0  # standard deviations
 
 
 def cooled(weights: Weights, least_ess: Array | float) -> Array:
@@ -46,6 +47,16 @@ def correlation_factors(u: Array, weights: Array) -> tuple[Array, Array]:
     """The Cholesky factor of standardised coordinates' correlation, and its inverse."""
     correlation = la.dot(u * weights[None], u.T)[..., None]
     return la.cholesky(la.add_identity(correlation, _ridge(u)))
+
+
+def within_reach(curvature: Array, slope: Array, residual: Array) -> Array:
+    """A trust region. Fitted in the target's far tail, a quadratic overshoots its peak.
+
+    A residual of variance r², taken as cubic, grows to 1 at r^(−1/3) standard deviations. Curvature
+    is added until tilting the particles' own law, whose curvature is 1, moves it no farther.
+    """
+    needed = jnp.abs(slope) / jnp.fmax(residual ** (-1 / 6), _LEAST_REACH) - 1
+    return jnp.where(needed > jnp.maximum(curvature, 0), needed, curvature)
 
 
 def _ridge(a: Array) -> float:

@@ -16,26 +16,17 @@ SMALL_MEAN = 12.0
 TERMS = 36  # a Poisson with the largest small mean passes this with probability 10⁻⁸
 
 
-def _by_summing(u: Array, ratio: Callable[[int], Array]) -> Array:
-    """The quantile, from ratio(k) = P(k) / P(k - 1).
+def _by_summing(u: Array, log_none: Array, ratio: Callable[[int], Array]) -> Array:
+    """The quantile, from log P(0) and ratio(k) = P(k) / P(k - 1), in one chain that XLA can fuse.
 
-    Scaling u by the sum, in place of using P(0), keeps rounding out of the upper tail.
+    It counts from a little below u, so that rounding cannot lead past the last term.
     """
-    term = jnp.ones_like(u)
-    sums = [term]
+    left = u * jnp.exp(-log_none) * (1 - 16 * float(jnp.finfo(u.dtype).eps)) - 1
+    term, count = jnp.ones_like(u), jnp.zeros_like(u)
     for k in range(1, TERMS + 1):
-        term = term * ratio(k)
-        sums.append(sums[-1] + term)
-    level = u * sums[-1]
-    count = jnp.zeros_like(u)
-    for k, below in enumerate(sums[:-1]):
-        count = jnp.where(below < level, k + 1, count)
+        count, term = jnp.where(left > 0, k, count), term * ratio(k)
+        left = left - term
     return count
-
-
-def _by_expansion(u: Array, mean: Array, p: Array) -> Array:
-    least = float(jnp.finfo(u.dtype).epsneg) - 1
-    return at_score(math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * u - 1, least)), mean, p)
 
 
 def at_score(z: Array, mean: Array, p: Array) -> Array:
@@ -72,23 +63,50 @@ def is_binomial(n: Array, p: Array) -> Array:
     return (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
 
 
+def _poisson_at(u: Array, z: Array, lam: Array) -> Array:
+    """The quantile at a level that is given both as a uniform and as its normal score."""
+    summed = _by_summing(u, -lam, lambda k: lam * (1 / k))
+    count = jnp.where(lam < SMALL_MEAN, summed, at_score(z, lam, jnp.zeros_like(lam)))
+    return jnp.where(is_poisson(lam), count, jnp.nan)
+
+
+def _binomial_at(u: Array, z: Array, n: Array, p: Array) -> Array:
+    flipped = p > 0.5
+    rare, u, z = (
+        jnp.where(flipped, 1 - p, p),
+        jnp.where(flipped, 1 - u, u),
+        jnp.where(flipped, -z, z),
+    )
+    odds = rare / (1 - rare)
+    summed = _by_summing(u, n * jnp.log1p(-rare), lambda k: (n - (k - 1)) * (odds * (1 / k)))
+    count = jnp.minimum(jnp.where(n * rare < SMALL_MEAN, summed, at_score(z, n * rare, rare)), n)
+    return jnp.where(is_binomial(n, p), jnp.where(flipped, n - count, count), jnp.nan)
+
+
+def _score(u: Array) -> Array:
+    return bits.score(jnp.maximum(2 * u - 1, float(jnp.finfo(u.dtype).epsneg) - 1))
+
+
+def _level(score: Array) -> Array:
+    return 0.5 + 0.5 * lax.erf(score * math.sqrt(0.5))
+
+
 @jax.jit
 def poisson_quantile(u: Array, lam: Array) -> Array:
-    summed = _by_summing(u, lambda k: lam * (1 / k))
-    count = jnp.where(lam < SMALL_MEAN, summed, _by_expansion(u, lam, jnp.zeros_like(lam)))
-    return jnp.where(is_poisson(lam), count, jnp.nan)
+    return _poisson_at(u, _score(u), lam)
 
 
 @jax.jit
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
-    flipped = p > 0.5
-    below_one = 1 - float(jnp.finfo(u.dtype).epsneg)
-    rare, u = jnp.where(flipped, 1 - p, p), jnp.where(flipped, jnp.minimum(1 - u, below_one), u)
-    odds = rare / (1 - rare)
-    summed = _by_summing(u, lambda k: (n - (k - 1)) * (odds * (1 / k)))
-    count = jnp.where(n * rare < SMALL_MEAN, summed, _by_expansion(u, n * rare, rare))
-    count = jnp.minimum(count, n)
-    return jnp.where(is_binomial(n, p), jnp.where(flipped, n - count, count), jnp.nan)
+    return _binomial_at(u, _score(u), n, p)
+
+
+def poisson_at_score(score: Array, lam: Array) -> Array:
+    return control.apart(lambda z: _poisson_at(_level(z), z, lam), score)
+
+
+def binomial_at_score(score: Array, n: Array, p: Array) -> Array:
+    return control.apart(lambda z: _binomial_at(_level(z), z, n, p), score)
 
 
 def _poisson(key: Array, lam: Array) -> Array:

@@ -18,8 +18,8 @@ _MAX_ROUNDS = 32  # each accepts at least 95%, so all fail with probability unde
 
 
 def _accepted(seed: bits.Seed, a: Array, first_try: Array | None) -> tuple[Array, Array]:
-    """d and t, such that d (1 + t)³ has the shape a, or a + 1 below 1. t is NaN if a is invalid."""
-    valid = (a > 0) & (a < jnp.inf)
+    """d and t, such that d (1 + t)³ has the shape a, or a + 1 below 1. t is NaN if d is not > 0."""
+    valid = (a > -2 / 3) & (a < jnp.inf)
     d = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1) - 1 / 3
     c = lax.rsqrt(9 * d)
     counter = bits.counters(a.shape)
@@ -45,14 +45,19 @@ def draw_gamma(seed: bits.Seed, a: Array, first_try: Array | None = None) -> Arr
     d, t = _accepted(seed, a, first_try)
     draw = jnp.where(t < -0.25, d * (1 + t) ** 3, d + d * t * (3 + t * (3 + t)))
     shrink = jnp.exp(jnp.log(bits.uniform(seed, a.shape)) / a)
-    return jnp.where(a < 1, draw * shrink, draw)
+    return jnp.where(a > 0, jnp.where(a < 1, draw * shrink, draw), jnp.nan)
 
 
-def draw_log_share(seed: bits.Seed, a: Array, first_try: Array) -> Array:
-    """The log of a draw over its mean, which neither underflows nor rounds away."""
-    t = _accepted(seed, a, first_try)[1]
+def draw_log_gamma(
+    seed: bits.Seed, a: Array, first_try: Array, scale: Array
+) -> tuple[Array, Array]:
+    """A draw as size × e^(log share), so that it neither underflows nor rounds away.
+
+    At a shape of 0 or just below, it follows JAX's sampler, which has the same method.
+    """
+    d, t = _accepted(seed, a, first_try)
     shrink = jnp.where(a < 1, jnp.log(bits.uniform(seed, a.shape)) / a, 0)
-    return 3 * jnp.log1p(t) + jnp.log1p(jnp.where(a < 1, 2 / 3, -1 / 3) / a) + shrink
+    return d * scale, 3 * jnp.log1p(t) + shrink
 
 
 def _gamma(key: Array, a: Array) -> Array:

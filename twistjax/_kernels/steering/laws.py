@@ -1,13 +1,11 @@
-"""The kinds of draw. Each gives its moments under an exponential tilt, and a steered sampler.
+"""The kinds of draw, each tilted by e^(θ × value).
 
-Everything here handles one number of one particle. A *lean* φ measures a tilt on a scale without
-bounds: the log of the factor on a mean or on odds, or a normal's shift.
+A tilted law is of the same family, so the plain sampler draws it, and the ratio of the two is exact
+however far into the tails the tilt leads. Everything here acts on arrays, entry by entry.
 """
 
 import abc
 import functools
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,217 +13,139 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtr
 
-from twistjax._numerics import bits, control
-from twistjax._numerics.weights import log_add
+from twistjax._numerics import bits
 from twistjax.random import _counts
-from twistjax.random._gamma import draw_log_share
-
-_FARTHEST_SCORE = 8.0
-_LARGEST_SMALL = 26.0  # where a small count may be aimed, so that the terms still cover it
+from twistjax.random._gamma import draw_log_gamma
 
 
-class Leaning(NamedTuple):
-    """A law tilted by e^(θ × value)."""
+class Moments(NamedTuple):
+    """Of a plain law. They are finite even where the arguments are out of range."""
 
-    theta: Array
-    mean: Array
-    variance: Array
-    cost: Array  # its Kullback–Leibler distance from the plain law
-
-
-class Aim(NamedTuple):
-    """The look-ahead, by the value: exp(pull e − ½ stiffness e²), e = value − about."""
-
-    about: Array
-    pull: Array
-    stiffness: Array
-    guess: Array  # at the mean of the plain law times that
-
-    def pull_at(self, value: Any) -> Array:
-        return self.pull - self.stiffness * (value - self.about)
-
-
-class Dice(NamedTuple):
-    signed: Array  # uniform on (−1, 1)
-    seed: bits.Seed
-    steered: Array  # if not, the value follows the plain law
-
-
-class Drawn(NamedTuple):
-    value: Array
-    log_ratio: Array  # of the steered density to the plain one, whichever was used
-    record: Array  # from which `restored` gives the value
+    mean: Any
+    variance: Any
+    skew: Any  # the third cumulant over the second
 
 
 class Law(abc.ABC):
     is_count = False
-    most_lean = 5.0
+    is_gaussian = False
+    limits = (-5.0, 5.0)  # of θ
 
     @abc.abstractmethod
-    def leaning(self, lean: Array, *args: Array) -> Leaning: ...
+    def moments(self, *args: Array) -> Moments: ...
 
     @abc.abstractmethod
-    def draw(self, dice: Dice, aim: Aim, *args: Array) -> Drawn: ...
+    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
+        """What the simulator receives. It follows the tilted law if `score` is standard normal."""
+
+    @abc.abstractmethod
+    def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
+        """Of the tilted density to the plain one. `score` is the output's, if it is Gaussian."""
 
     def log_density(self, output: Array, *args: Array) -> Any:
         """Of what the simulator received, up to terms that are free of the arguments."""
         return 0.0
 
-    def stride(self, lean: Array, change: Array) -> Array:
-        """The change of lean that moves the mean by `change` × variance, or less if downwards."""
-        return jnp.where(change > 0, jnp.log(1 + jnp.abs(change)), change)
-
-    def probes(self, leaning: Leaning, *args: Array) -> tuple[Array, Array]:
-        """A low and a high value, between which to measure what the draw does."""
-        sd = jnp.sqrt(leaning.variance)
-        return leaning.mean - sd, leaning.mean + sd
-
     def output(self, value: Array) -> Array:
         """What the simulator receives for a value."""
         return value
 
-    def restored(self, record: Array, *args: Array) -> Array:
-        """What the simulator received."""
-        return self.output(record)
+    def at_edges(self, output: Array, is_ours: bool, *args: Array) -> Array:
+        """Out of range, our samplers give NaN. JAX's have answers of their own."""
+        return output
 
-
-def _scored(dice: Dice, shift: Array, precision: Array) -> tuple[Array, Array]:
-    """A normal score, shifted and narrowed if steered, and the log ratio of its densities."""
-    root, plain = jnp.sqrt(precision), bits.score(dice.signed)
-    z = jnp.where(dice.steered, shift + plain / root, plain)
-    standard = jnp.where(dice.steered, plain, (plain - shift) * root)
-    return z, 0.5 * (z * z - standard * standard) + jnp.log(root)
+    def n_outcomes(self, n_args: int) -> int | None:
+        """If there are few. `log_density` is then exact."""
+        return None
 
 
 class Normal(Law):
-    most_lean = math.inf
+    is_gaussian = True
+    limits = (-1e3, 1e3)
 
-    def leaning(self, lean: Array, *args: Array) -> Leaning:
-        return Leaning(lean, lean, jnp.ones_like(lean), 0.5 * lean**2)
+    def moments(self, *args: Array) -> Moments:
+        return Moments(0.0, 1.0, 0.0)
 
-    def stride(self, lean: Array, change: Array) -> Array:
-        return change
+    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
+        return self.output(theta + score)
 
-    def draw(self, dice: Dice, aim: Aim, *args: Array) -> Drawn:
-        z, log_ratio = _scored(dice, aim.guess, 1 + aim.stiffness)
-        return Drawn(z, log_ratio, z)
+    def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
+        return theta * (score - 0.5 * theta)
 
 
 class Uniform(Normal):
-    """Steered through its normal score."""
+    """Tilted through its normal score."""
 
-    most_lean = 4.0
+    limits = (-4.0, 4.0)
 
     def output(self, value: Array) -> Array:
         limits = jnp.finfo(value.dtype)
         return jnp.clip(ndtr(value), limits.tiny, 1 - limits.epsneg)
 
 
-def _large_count(dice: Dice, aim: Aim, mean: Array, p: Array) -> tuple[Array, Array]:
-    """Steer the count's normal score, by a Newton step that allows for its skew."""
-    sd, bend = jnp.sqrt(mean * (1 - p)), (1 - 2 * p) / 6
-    wanted = jnp.clip((aim.guess - mean + bend) / sd, -_FARTHEST_SCORE, _FARTHEST_SCORE)
-    z = 2 * wanted / (1 + jnp.sqrt(jnp.maximum(1 + 4 * bend * wanted / sd, 0.1)))
-    slope = sd + 2 * bend * z
-    # No aim is sharper than the rounding to a whole number.
-    blur = 1 / (1 + aim.stiffness / 12)
-    pull = blur * aim.pull_at(mean + sd * z + bend * (z * z - 1))
-    precision = jnp.maximum(1 + blur * aim.stiffness * slope**2 - 2 * bend * pull, 0.5)
-    shift = jnp.clip(z + (pull * slope - z) / precision, -_FARTHEST_SCORE, _FARTHEST_SCORE)
-    z, log_ratio = _scored(dice, shift, precision)
-    return _counts.at_score(z, mean, p), log_ratio
+def _finite(a: Array, high: float = 1e30) -> Array:
+    return jnp.where((a >= 0) & (a <= high), a, 0)
 
 
-def _small_count(
-    dice: Dice, aim: Aim, mean: Array, rate: Array, left: Callable[[int], Any], log_none: Array
-) -> tuple[Array, Array]:
-    """Invert the law times the aim, term by term. P(k) / P(k − 1) is rate × left(k) / k."""
-    # These limits keep the terms finite, and their bulk among the first few.
-    peak = jnp.clip(aim.guess, 0, _LARGEST_SMALL)
-    stiffness = jnp.minimum(aim.stiffness, jnp.minimum(80 / (1 + peak) ** 2, 12))
-    most = jnp.log((_LARGEST_SMALL + 1) / (mean + 1e-20))
-    slope = jnp.clip(aim.pull_at(peak), -12, most) + stiffness * peak
-    first, decay = rate * jnp.exp(slope - stiffness / 2), jnp.exp(-stiffness)
-
-    def sums(factor: Array, decay: Array) -> Any:
-        term = total = jnp.ones_like(factor)
-        for k in range(1, _counts.TERMS + 1):
-            yield total
-            term, factor = term * (factor * (left(k) * (1 / k))), factor * decay
-            total = total + term
-
-    *_, total = sums(first, decay)
-    # A little less than the plain total, so that rounding cannot lead past the last term.
-    plain = jnp.exp(-log_none) * (1 - 25 * float(jnp.finfo(mean.dtype).eps))
-    level = (1 + dice.signed) / 2 * jnp.where(dice.steered, total, plain)
-    count = jnp.zeros_like(level)
-    used = jnp.where(dice.steered, first, rate), jnp.where(dice.steered, decay, 1)
-    for k, below in enumerate(sums(*used)):
-        count = jnp.where(below < level, k + 1, count)
-    return count, count * (slope - 0.5 * stiffness * count) - jnp.log(total) - log_none
-
-
-def _count(dice: Dice, aim: Aim, mean: Array, p: Array, small: Callable[[], Any]) -> Any:
-    """Under `vmap`, the costlier sampler runs only if some particle needs it."""
-    large = _large_count(dice, aim, jnp.maximum(mean, _counts.SMALL_MEAN), p)
-    return control.when(mean < _counts.SMALL_MEAN, lambda _: small(), large)
+def _expm1(a: Array) -> Array:
+    """To a relative 10⁻⁶ in float32, at a third of the cost of XLA's."""
+    if a.dtype != jnp.float32:
+        return jnp.expm1(a)
+    series = a * (1 + a * (1 / 2 + a * (1 / 6 + a * (1 / 24 + a * (1 / 120 + a / 720)))))
+    return jnp.where(jnp.abs(a) < 0.25, series, jnp.exp(a) - 1)
 
 
 class Poisson(Law):
     is_count = True
 
-    def leaning(self, lean: Array, *args: Array) -> Leaning:
-        mean, growth = jnp.maximum(args[0], 0), jnp.exp(lean)
-        return Leaning(lean, mean * growth, mean * growth, mean * (growth * lean - jnp.expm1(lean)))
-
-    def probes(self, leaning: Leaning, *args: Array) -> tuple[Array, Array]:
-        step = jnp.sqrt(jnp.maximum(leaning.variance, 1))
-        return jnp.maximum(leaning.mean - step, 0), leaning.mean + step
+    def moments(self, *args: Array) -> Moments:
+        return Moments(_finite(args[0]), _finite(args[0]), 1.0)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def draw(self, dice: Dice, aim: Aim, *args: Array) -> Drawn:
-        (mean,) = args
-        small = functools.partial(_small_count, dice, aim, mean, mean, lambda k: 1, -mean)
-        count, log_ratio = _count(dice, aim, mean, jnp.zeros_like(mean), small)
-        count = jnp.where(_counts.is_poisson(mean), count, jnp.nan)
-        return Drawn(count, log_ratio, count)
+    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
+        return _counts.poisson_at_score(score, args[0] * jnp.exp(theta))
+
+    def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
+        return theta * output - args[0] * _expm1(theta)
 
     def log_density(self, output: Array, *args: Array) -> Array:
         return output * jnp.log(jnp.where(output > 0, args[0], 1)) - args[0]
 
+    def at_edges(self, output: Array, is_ours: bool, *args: Array) -> Array:
+        return output if is_ours else jnp.where(args[0] == jnp.inf, 0, output)
 
-class Binomial(Poisson):
+
+class Binomial(Law):
+    """It counts the rarer side, whose chance a float holds precisely."""
+
+    is_count = True
+
     def _trials(self, *args: Array) -> tuple[Array, Array]:
         return args[0], args[1]
 
-    def leaning(self, lean: Array, *args: Array) -> Leaning:
-        n, p = self._trials(*args)
-        n, p = jnp.maximum(n, 0), jnp.clip(p, 0, 1)
-        excess = p * jnp.expm1(lean)
-        chance = (p + excess) / (1 + excess)
-        cost = n * (chance * lean - jnp.log1p(excess))
-        return Leaning(lean, n * chance, n * chance * (1 - p) / (1 + excess), cost)
+    def _rarer(self, theta: Array, p: Array) -> tuple[Array, Array, Array, Array]:
+        """Whether failure is the rarer side; that side's θ; and its chance, plain and tilted."""
+        flipped = p > 0.5
+        theta, rare = jnp.where(flipped, -theta, theta), jnp.minimum(1 - p, p)
+        excess = rare * _expm1(theta)
+        return flipped, theta, excess, (rare + excess) / (1 + excess)
 
-    def probes(self, leaning: Leaning, *args: Array) -> tuple[Array, Array]:
-        low, high = super().probes(leaning)
-        return low, jnp.minimum(high, jnp.maximum(self._trials(*args)[0], 1))
+    def moments(self, *args: Array) -> Moments:
+        n, p = self._trials(*args)
+        n, p = _finite(n), _finite(p, 1)
+        return Moments(n * p, n * p * (1 - p), 1 - 2 * p)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def draw(self, dice: Dice, aim: Aim, *args: Array) -> Drawn:
+    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
+        n, p = args
+        flipped, _, _, chance = self._rarer(theta, p)
+        count = _counts.binomial_at_score(jnp.where(flipped, -score, score), n, chance)
+        return jnp.where(_counts.is_binomial(n, p), jnp.where(flipped, n - count, count), jnp.nan)
+
+    def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
         n, p = self._trials(*args)
-        flipped = p > 0.5
-        rare = jnp.where(flipped, 1 - p, p)
-        mirrored = Aim(n - aim.about, -aim.pull, aim.stiffness, n - aim.guess)
-        aim = control.select(flipped, mirrored, aim)
-
-        def small() -> tuple[Array, Array]:
-            odds, log_none = rare / (1 - rare), n * jnp.log1p(-rare)
-            return _small_count(dice, aim, n * rare, odds, lambda k: n - (k - 1), log_none)
-
-        count, log_ratio = _count(dice, aim, n * rare, rare, small)
-        count = jnp.where(flipped, n - jnp.minimum(count, n), jnp.minimum(count, n))
-        count = jnp.where(_counts.is_binomial(n, p), count, jnp.nan)
-        return Drawn(count, log_ratio, count)
+        flipped, theta, excess, _ = self._rarer(theta, p)
+        return theta * jnp.where(flipped, n - output, output) - n * jnp.log1p(excess)
 
     def log_density(self, output: Array, *args: Array) -> Array:
         n, p = self._trials(*args)
@@ -233,90 +153,102 @@ class Binomial(Poisson):
         hits = output * jnp.log(jnp.where(output > 0, p, 1))
         return hits + misses * jnp.log1p(-jnp.where(misses > 0, p, 0))
 
+    def at_edges(self, output: Array, is_ours: bool, *args: Array) -> Array:
+        n, p = self._trials(*args)
+        return output if is_ours else jnp.where((n == jnp.inf) & (p >= 0) & (p <= 1), n, output)
+
 
 class Bernoulli(Binomial):
     def _trials(self, *args: Array) -> tuple[Array, Array]:
-        return jnp.ones_like(args[0]), jnp.clip(jnp.nan_to_num(args[0]), 0, 1)
+        return jnp.ones_like(args[0]), jnp.where(args[0] > 0, jnp.minimum(args[0], 1), 0)
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def draw(self, dice: Dice, aim: Aim, *args: Array) -> Drawn:
-        p = self._trials(*args)[1]
-        lean = jnp.clip(aim.pull_at(0.5), -self.most_lean, self.most_lean)
-        excess = p * jnp.expm1(lean)
-        chance = jnp.where(dice.steered, (p + excess) / (1 + excess), p)
-        value = ((1 + dice.signed < 2 * chance) | (p == 1)).astype(p.dtype)
-        return Drawn(value, lean * value - jnp.log1p(excess), value)
+    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
+        flipped, _, _, chance = self._rarer(theta, self._trials(*args)[1])
+        happens = ndtr(jnp.where(flipped, score, -score)) < chance
+        return (happens ^ flipped).astype(theta.dtype)
+
+    def n_outcomes(self, n_args: int) -> int:
+        return 2
 
 
-def _log_gamma_density(shape: Array, log_share: Array) -> Array:
-    """That of the log of a gamma draw over its mean, in terms that do not cancel."""
-    b = shape + 4  # where Stirling's series is exact enough
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * b * b)) / (b * b)) / b
-    steps = (shape / b) * ((shape + 1) / b) * ((shape + 2) / b) * ((shape + 3) / b)
-    peak = 4 - shape * jnp.log1p(4 / shape) + jnp.log(steps * jnp.sqrt(b / (2 * math.pi))) - series
-    u = log_share
-    near = u * u * (1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u * (1 / 720 + u / 5040)))))
-    return peak - shape * jnp.where(jnp.abs(u) < 0.03, near, jnp.expm1(u) - u)
+class Categorical(Law):
+    """Its arguments are the logits. Its outcomes are tried one by one, and so it is not tilted."""
+
+    is_count = True
+    limits = (0.0, 0.0)
+
+    def _log_chances(self, *args: Array) -> Array:
+        logits = jnp.stack(args)
+        # Where the softmax is not defined, JAX's sampler gives the first of the largest.
+        is_top = jnp.arange(len(args)).reshape(-1, *[1] * args[0].ndim) == logits.argmax(0)[None]
+        is_defined = jnp.isfinite(logits.max(0, keepdims=True))
+        return jax.nn.log_softmax(jnp.where(is_defined, logits, jnp.where(is_top, 0, -jnp.inf)), 0)
+
+    def moments(self, *args: Array) -> Moments:
+        return Moments(jnp.stack(args).argmax(0).astype(args[0].dtype), 0.0, 0.0)
+
+    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
+        sums = jnp.cumsum(jnp.exp(self._log_chances(*args)), 0)
+        level = Uniform().output(score) * sums[-1]
+        return jnp.sum(sums[:-1] < level[None], 0).astype(theta.dtype)
+
+    def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
+        return jnp.zeros_like(theta)
+
+    def log_density(self, output: Array, *args: Array) -> Array:
+        return sum(jnp.where(output == k, a, 0) for k, a in enumerate(self._log_chances(*args)))
+
+    def n_outcomes(self, n_args: int) -> int:
+        return n_args
 
 
 class Gamma(Law):
-    def leaning(self, lean: Array, *args: Array) -> Leaning:
-        a, growth = jnp.maximum(args[0], 0), jnp.exp(lean)
-        return Leaning(-jnp.expm1(-lean), a * growth, a * growth**2, a * (jnp.expm1(lean) - lean))
+    limits = (-0.9, 0.9)  # once its mean is halved, its weight has infinite variance
 
-    def stride(self, lean: Array, change: Array) -> Array:
-        return jnp.sign(change) * jnp.log(1 + jnp.abs(change) * jnp.exp(lean))
+    def moments(self, *args: Array) -> Moments:
+        return Moments(_finite(args[0]), _finite(args[0]), 2.0)
 
-    def probes(self, leaning: Leaning, *args: Array) -> tuple[Array, Array]:
-        low, high = super().probes(leaning)
-        return jnp.maximum(low, leaning.mean / 10), high
+    def _log_draw(self, theta: Array, score: Array, seed: bits.Seed, a: Array) -> Array:
+        return draw_log_gamma(seed, a, score, jnp.where(a > 0, 1 / (1 - theta), 1))
 
     @functools.partial(jax.jit, static_argnums=0)
-    def draw(self, dice: Dice, aim: Aim, *args: Array) -> Drawn:
-        """A skewed gamma times the aim has a bump, and a spike at 0. Each gets a gamma.
+    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
+        size, log_share = self._log_draw(theta, score, seed, *args)
+        return size * jnp.exp(log_share)
 
-        The constants minimise the mean of log(1 + χ²) over shapes from 0.1 to 10, by quadrature.
-        """
-        (a,), s = args, aim.stiffness
-        rate = 1 - aim.pull_at(0)
-        root = jnp.sqrt(rate**2 + 4 * a * s)
-        mode = jnp.where(rate > 0, 2 * a / (root + rate), (root - rate) / (2 * s))
-        mode = jnp.clip(jnp.nan_to_num(mode, nan=1), a / 100, 100 * a + 100)
-        x = jnp.minimum(s * mode**2, 1e4 * (a + 1))
-        sharp = a + x * (0.8 + 0.2 * a / (a + 3))
-        bump = jnp.log(mode / a * (1 - 0.9 * x / ((a + x) * (a + x + 1))))
-        spike = jnp.log(mode / a * (1 - 0.8 * x / (a + x + 1)))
-        odds = jnp.exp(1.25 - jnp.minimum(0.28 * x + 1.3 * a, 40))
-
-        in_bump = dice.steered & (bits.unit(bits.child(dice.seed, 0)[0]) * (1 + odds) > odds)
-        centre = jnp.where(in_bump, bump, jnp.where(dice.steered, spike, 0))
-        own = draw_log_share(dice.seed, jnp.where(in_bump, sharp, a), bits.score(dice.signed))
-        steered = log_add(
-            _log_gamma_density(sharp, own + (centre - bump)),
-            _log_gamma_density(a, own + (centre - spike)) + jnp.log(odds),
-        )
-        log_ratio = steered - jnp.log(1 + odds) - _log_gamma_density(a, own + centre)
-        return Drawn(a * jnp.exp(own + centre), log_ratio, own + centre)
-
-    def restored(self, record: Array, *args: Array) -> Array:
-        return args[0] * jnp.exp(record)
+    def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
+        return jnp.where(args[0] > 0, theta * output + args[0] * jnp.log1p(-theta), 0)
 
     def log_density(self, output: Array, *args: Array) -> Array:
         """A draw that underflowed stands for all such, whose mean log is known."""
-        (a,), tiny = args, jnp.finfo(output.dtype).tiny
+        tiny, is_certain = jnp.finfo(output.dtype).tiny, args[0] == 0
+        a = jnp.where(is_certain, 1, args[0])
         lost = jnp.where(output < tiny, 1 / jax.lax.stop_gradient(a), 0)
         return a * (jnp.log(jnp.maximum(output, tiny)) - lost) - gammaln(a)
+
+    def at_edges(self, output: Array, is_ours: bool, *args: Array) -> Array:
+        (a,) = args
+        if is_ours:
+            return jnp.where((a > 0) & (a < jnp.inf), output, jnp.nan)
+        return jnp.where(a == jnp.inf, a, output)
 
 
 class LogGamma(Gamma):
     def output(self, value: Array) -> Array:
-        return jnp.log(value)
+        return jnp.log(jnp.maximum(value, 1e-30))
 
-    def restored(self, record: Array, *args: Array) -> Array:
-        return jnp.log(args[0]) + record
+    @functools.partial(jax.jit, static_argnums=0)
+    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
+        size, log_share = self._log_draw(theta, score, seed, *args)
+        return jnp.log(size) + log_share
+
+    def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
+        return super().log_ratio(theta, jnp.exp(output), score, *args)
 
     def log_density(self, output: Array, *args: Array) -> Array:
-        return args[0] * output - gammaln(args[0])
+        is_certain = args[0] == 0
+        a = jnp.where(is_certain, 1, args[0])
+        return a * jnp.where(is_certain, 0, output) - gammaln(a)
 
 
 LAWS: dict[str, Law] = {
@@ -325,6 +257,7 @@ LAWS: dict[str, Law] = {
     "poisson": Poisson(),
     "binomial": Binomial(),
     "bernoulli": Bernoulli(),
+    "categorical": Categorical(),
     "gamma": Gamma(),
     "loggamma": LogGamma(),
 }

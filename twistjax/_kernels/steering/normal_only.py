@@ -18,7 +18,7 @@ from twistjax._tracing.interpreter import Interpreter
 from twistjax._tracing.program import Node
 from twistjax._tracing.smoothing import is_rounding
 
-_OPAQUE = ("random_bits", "random_unwrap", "custom_vjp_call", "pure_callback", "io_callback")
+_OPAQUE = ("custom_vjp_call", "pure_callback", "io_callback")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class _OfNoise:
 
 def as_noise_driven(simulator: Traced) -> NoiseDriven | None:
     program, steered = simulator.program, simulator.steered
-    if any(node not in steered or node.params["kind"] != "normal" for node in simulator.draws):
+    if simulator.uses_key or any(node.params["kind"] != "normal" for node in simulator.draws):
         return None
     if any(a.dtype != bits.real() for a in jax.tree.leaves(simulator.like)):
         return None

@@ -4,6 +4,7 @@ A draw with parameters is held fixed, and its density carries the derivative. A 
 uniform has none, so its derivative passes through the simulator's own arithmetic.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twistjax._kernels.base import Site
+from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.laws import LAWS
 from twistjax._kernels.steering.traced import Traced, cast
 from twistjax._numerics import bits, particles
@@ -30,7 +31,7 @@ def repeat_one(
         # Bound even if it is then replaced, so that a post-mortem sees its arguments.
         (own,) = node.bind([keys, *(held := lax.stop_gradient(args))])
         value = source(node, slot, held, given)
-        value = own if value is None else cast(value, own.dtype)
+        value = own if value is None else cast(value, node)
         reals = [jnp.asarray(a).astype(bits.real()) for a in (value, *args)]
         return value, total + jnp.sum(LAWS[node.params["kind"]].log_density(*reals))
 
@@ -43,3 +44,23 @@ def repeated(
     simulator: Traced, site: Site, x: PyTree, seeds: Array, source: Source, given: Any
 ) -> tuple[PyTree, Array]:
     return particles.over(functools.partial(repeat_one, simulator, site, source), x, seeds, given)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorded(Kernel):
+    """Repeats steered moves. Its noise is each particle's seed, and what was drawn in each slot."""
+
+    simulator: Traced
+
+    def noise(self, seed: bits.Seed, site: Site, n: int, stratified: bool = False) -> PyTree:
+        raise TypeError("Only a steered move can make this record.")
+
+    def push(self, site: Site, x: PyTree, noise: PyTree) -> PyTree:
+        return self.replay(site, x, noise, None)[0]
+
+    def replay(self, site: Site, x: PyTree, noise: PyTree, moved: PyTree) -> tuple[PyTree, Array]:
+        def source(node: Node, slot: Any, args: list[Any], drawn: Array) -> Array:
+            out = node.outputs[0].aval
+            return lax.dynamic_slice_in_dim(drawn, slot, out.size).reshape(out.shape)
+
+        return repeated(self.simulator, site, x, noise[0], source, noise[1])

@@ -10,22 +10,19 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from twistjax._kernels.base import Site
-from twistjax._kernels.steering.laws import LAWS, Law
+from twistjax._kernels.steering.laws import LAWS
 from twistjax._numerics import bits, keys
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.contexts import tracing_context
-from twistjax._tracing.interpreter import Interpreter, n_slots
-from twistjax._tracing.keys import Obstacle, obstacles
+from twistjax._tracing.interpreter import n_slots
+from twistjax._tracing.keys import Obstacle, obstacles, takes_a_key
 from twistjax._tracing.program import Node, Program, trace
 from twistjax._tracing.smoothing import Smoothing
 
 T = TypeVar("T")
-
-# (the law, the slot, the arguments, memory) -> (what the simulator receives, memory)
-OneDraw = Callable[[Law, Any, list[Array], Any], tuple[Array, Any]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,13 +32,18 @@ class Traced:
     impl: Any  # of its keys
     draws: dict[Node, Obstacle | None]
 
-    @property
+    @functools.cached_property
     def steered(self) -> frozenset[Node]:
         return frozenset(node for node, obstacle in self.draws.items() if obstacle is None)
 
     @property
     def n_slots(self) -> int:
         return sum(n_slots(node, self.steered) for node in self.program.nodes)
+
+    @functools.cached_property
+    def uses_key(self) -> bool:
+        """Whether any randomness is left once the steered draws are replaced."""
+        return any(takes_a_key(node) for node in self.program.walk() if node not in self.steered)
 
     def arguments(self, seed: bits.Seed, site: Site, x: PyTree) -> list[Any]:
         key = jax.random.wrap_key_data(seed, impl=self.impl)
@@ -50,45 +52,15 @@ class Traced:
     def state(self, outputs: list[Any]) -> PyTree:
         return jax.tree.unflatten(jax.tree.structure(self.like), outputs)
 
-    def run(
-        self,
-        seed: bits.Seed,
-        site: Site,
-        x: PyTree,
-        one: OneDraw,
-        memory: Any,
-        smooth: bool = False,
-    ) -> tuple[PyTree, Any]:
-        """Move one particle, with `one` in charge of each steered number."""
 
-        def handler(node: Node, slot: Any, _: Array, args: list[Any], memory: Any) -> Any:
-            law, out = LAWS[node.params["kind"]], node.outputs[0].aval
-            args = [jnp.asarray(a).astype(bits.real()).ravel() for a in args]
-
-            def each(memory: Any, inputs: Any) -> tuple[Any, Array]:
-                return one(law, inputs[0], inputs[1], memory)[::-1]
-
-            if out.size == 1:
-                memory, value = each(memory, (slot, [a[0] for a in args]))
-            else:  # in turn, so that each can make up for those before
-                slots = slot + jnp.arange(out.size, dtype=np.int32)
-                memory, value = lax.scan(each, memory, (slots, args))
-            value = value.reshape(out.shape)
-            is_float = jnp.issubdtype(out.dtype, jnp.floating)
-            return value if smooth and not is_float else cast(value, out.dtype), memory
-
-        steered = self.steered
-        machine = (
-            Smoothing(self.program, steered, handler) if smooth else Interpreter(steered, handler)
-        )
-        outputs, memory = machine.run(self.program, self.arguments(seed, site, x), memory)
-        return self.state(outputs), memory
-
-
-def cast(value: Array, dtype: Any) -> Array:
-    """An invalid Poisson draw of JAX's is −1, since it is an integer."""
-    is_integer = jnp.issubdtype(dtype, jnp.integer)
-    return (jnp.where(jnp.isnan(value), -1, value) if is_integer else value).astype(dtype)
+def cast(value: Array, draw: Node) -> Array:
+    """In the draw's type. JAX's invalid Poisson draw is −1, and its uniform is never 1."""
+    dtype = draw.outputs[0].aval.dtype
+    if jnp.issubdtype(dtype, jnp.integer):
+        return jnp.where(jnp.isnan(value), np.array(-1).astype(dtype), value.astype(dtype))
+    if draw.params["kind"] == "uniform":
+        return jnp.minimum(value.astype(dtype), 1 - jnp.finfo(dtype).epsneg)
+    return value.astype(dtype)
 
 
 _KNOWN: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("known")
@@ -105,7 +77,7 @@ def remembering(store: dict[Any, Any] | None = None) -> Iterator[None]:
         _KNOWN.reset(token)
 
 
-def _remembered(work: Callable[..., T]) -> Callable[[Callable[..., Any], Site], T]:
+def remembered(work: Callable[..., T]) -> Callable[[Callable[..., Any], Site], T]:
     """`work(f, params, x, t)` on shapes, done once for each within `remembering`."""
 
     def described(a: Any) -> jax.ShapeDtypeStruct:
@@ -124,7 +96,7 @@ def _remembered(work: Callable[..., T]) -> Callable[[Callable[..., Any], Site], 
     return look_up
 
 
-@_remembered
+@remembered
 def traced(f: Callable[..., Any], *inputs: Any) -> Traced:
     def with_keys(impl: Any) -> Traced:
         key = jax.eval_shape(lambda: jax.random.wrap_key_data(jnp.zeros(2, np.uint32), impl=impl))
@@ -134,20 +106,27 @@ def traced(f: Callable[..., Any], *inputs: Any) -> Traced:
     return keys.with_fastest(with_keys)
 
 
-@_remembered
+@remembered
 def fault(f: Callable[..., Any], params: PyTree, before: PyTree, t: Any) -> str | None:
-    """The error, if the simulator holds something that cannot be traced or smoothed."""
+    """The error, if the simulator holds something that cannot be traced or differentiated."""
 
-    def at_the_mean(law: Law, slot: Any, args: list[Array], memory: None) -> tuple[Array, None]:
-        return law.output(law.leaning(jnp.zeros(()), *args).mean), None
+    def run(params: PyTree, x: PyTree, t: Array) -> PyTree:
+        def moved(nudge: Array) -> list[Any]:
+            def at_the_mean(node: Node, slot: Any, _: Array, args: list[Any], memory: None) -> Any:
+                law, out = LAWS[node.params["kind"]], node.outputs[0].aval
+                reals = [jnp.asarray(a).astype(nudge.dtype) for a in args]
+                value = law.output(law.moments(*reals).mean + jnp.full(out.shape, nudge))
+                is_float = jnp.issubdtype(out.dtype, jnp.floating)
+                return value.astype(out.dtype) if is_float else value, None
+
+            args = simulator.arguments(jnp.zeros(2, np.uint32), Site(params, t, before), x)
+            machine = Smoothing(simulator.program, simulator.steered, at_the_mean)
+            return machine.run(simulator.program, args, None)[0]
+
+        return jax.jvp(moved, [jnp.zeros(())], [jnp.ones(())])[0]
 
     try:
         simulator = traced(f, Site(params, t, before))
-
-        def run(params: PyTree, x: PyTree, t: Array) -> PyTree:
-            seed, site = jnp.zeros(2, np.uint32), Site(params, t, before)
-            return simulator.run(seed, site, x, at_the_mean, None, smooth=True)
-
         jax.eval_shape(run, params, before, t)
     except Exception as error:  # the function has run plainly, so the fault is not the user's
         return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"

@@ -17,7 +17,6 @@ from twistjax._twists import regression
 from twistjax._twists.families.family import FeatureFamily
 
 _MAX_FULL = 64  # 2,145 coefficients
-_LEAST_REACH = 2.0  # standard deviations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,16 +82,10 @@ class Quadratic(FeatureFamily):
     def restrained(
         self, coefficients: LogQuadratic, x: PyTree, target: Array, weights: Array
     ) -> LogQuadratic:
-        """A trust region. Fitted in the target's far tail, a quadratic overshoots its peak.
-
-        A residual r, taken as cubic, grows to 1 at r^(−1/3) standard deviations. Curvature is
-        added until tilting the particles' own law, whose curvature is 1, moves it no farther.
-        """
         q = coefficients
         residual = regression.centred((target - q(self.embed(x)))[None], weights)[1][0]
-        reach = jnp.fmax(jnp.sum(weights * residual**2) ** (-1 / 6), _LEAST_REACH)
-        needed = jnp.abs(q.slope) / reach - 1
-        return q._replace(curvature=jnp.where(needed > q.concave().curvature, needed, q.curvature))
+        variance = jnp.sum(weights * residual**2)
+        return q._replace(curvature=regression.within_reach(q.curvature, q.slope, variance))
 
     def fit(self, seed: bits.Seed, x: PyTree, target: Array, weights: Array) -> LogQuadratic:
         centre, deviation = regression.centred(self.embed(x), weights)

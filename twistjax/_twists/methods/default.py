@@ -22,7 +22,8 @@ LARGEST_TILT, LARGEST_LOOKAHEAD = 128, 32
 def default_method(model: Model, like: PyTree) -> Method:
     kernel, size = model.transition, particles.size(like)
     site = Site(model.params, np.int32(1), like)  # type: ignore[arg-type]
-    if size <= LARGEST_TILT and kernel.tiltable(site) is not None:
+    is_tiltable = kernel.stages(site) if isinstance(kernel, Simulator) else kernel.tiltable(site)
+    if size <= LARGEST_TILT and is_tiltable:
         return Tilt()
     if size <= LARGEST_TILT and isinstance(kernel, Simulator) and (fault := kernel.fault(site)):
         _checks.warn(f"`transition` is not steered, since tracing it met something new: {fault}")

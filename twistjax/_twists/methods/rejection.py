@@ -168,7 +168,7 @@ class Rejection(TimeByTime):
             noise = step.kernel.noise(seed, step.site, n_lanes)
             draw = self._push(step, particles.spread(parents, n_lanes), law, noise, n_lanes)
             log_chance = self._log_chance(self._log_f(step, draw), step.plan.beta)
-            kept = draw if step.keep_noise else draw._replace(noise=None)
+            kept = draw if step.settings.keep_noise else draw._replace(noise=None)
             return (kept, log_chance), log_chance
 
         outcome = lanes.sample(bits.child(step.seed, 2), propose, live, n_lanes, self.max_proposals)

@@ -11,23 +11,28 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 
+from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Look, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site, Tiltable, Tilted
+from twistjax._kernels.simulator import Simulator
+from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.weights import Weights, log_add, weigh
-from twistjax._twists.calibration import rehearse
-from twistjax._twists.defence import defend, needed
+from twistjax._twists.calibration import calibrated
+from twistjax._twists.defence import defend
 from twistjax._twists.families.modes import MOST_MODES, Modes, are_needed, fit_modes, is_split
 from twistjax._twists.families.quadratic import Quadratic
-from twistjax._twists.method import Report
+from twistjax._twists.method import Method, Report
 from twistjax._twists.methods.defended import DefendedMethod
+from twistjax._twists.methods.steering import Steering
 from twistjax._twists.niching import Niching
 from twistjax._twists.sample import Sample, fit_family
+from twistjax._twists.steering.lookahead import MOST_DENSE
 
-_MOST_DEFENCE = 0.3  # that a poor rehearsal alone can call for
+_MOST_DEFENCE = 0.3  # that a tilt that misses its aim can call for
 
 
 class Row(NamedTuple):
@@ -132,6 +137,15 @@ class Tilt(DefendedMethod):
         super().__post_init__()
         Quadratic.require_plain(self.family, "Tilt")
 
+    def settled(self, model: Model, like: PyTree, n: int | None) -> tuple[Method, Settings]:
+        kernel, site = model.transition, Site(model.params, np.int32(1), like)  # type: ignore[arg-type]
+        if isinstance(kernel, Simulator) and kernel.stages(site) and not kernel.tiltable(site):
+            is_full = self.family is None or self.family.structure == "full"
+            return Steering(min(max(self.min_defence, 1e-6), 0.999), MOST_DENSE * is_full).settled(
+                model, like, n
+            )
+        return super().settled(model, like, n)
+
     def for_particles(self, like: PyTree, n: int) -> Self:
         method = super().for_particles(like, n)
         if self.several_modes is None and 8 * method._family.n_coefficients(like) > n:
@@ -213,7 +227,10 @@ class Tilt(DefendedMethod):
             draw = kernel.push_tilted(step.site, x, noise, plan.mode(k).tilt, tilted.law, chosen)
             log_psi = log_add(tilted.log_mass + memo.log_scale + draw.log_ratio, log_part)
             return Move(
-                draw.particles, draw.noise if step.keep_noise else None, -log_psi, draw.remote
+                draw.particles,
+                draw.noise if step.settings.keep_noise else None,
+                -log_psi,
+                draw.remote,
             )
 
         first = Tilted(memo.log_total, memo.law)
@@ -294,7 +311,7 @@ class Tilt(DefendedMethod):
 
         def one(k: Array) -> Any:
             q, anchor = control.row((modes.q, row.anchors), k)
-            return rehearse(kernel, sample, q, anchor)
+            return calibrated(kernel, sample, q, anchor)
 
         tried = self._for_each_mode(kernel, modes.n, one)
         height = modes.height + tried.rise
@@ -305,9 +322,5 @@ class Tilt(DefendedMethod):
             log_mass = control.when(modes.n > 1, lambda _: logsumexp(masses, 0), log_mass)
         error = jnp.max(jnp.where(used, tried.error, 0))
         delta = jnp.maximum(row.defence, jnp.fmin(error**2 / 2, _MOST_DEFENCE))
-        if kernel.tells_misses:
-            delta = jnp.maximum(
-                delta, needed(sample.prior, sample.posterior, log_mass[sample.ancestors])
-            )
-        row = Row(Modes(tried.q, height, modes.n), delta, row.anchors)
+        row = Row(Modes(modes.q, height, modes.n), delta, row.anchors)
         return row, defend(sample.parent_weights, log_mass, delta).log_h, {**report, "miss": error}

@@ -1,0 +1,127 @@
+"""What `Tilt` becomes on a plain simulator."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twistjax._filter.settings import Settings
+from twistjax._filter.state import FilterState, times_after
+from twistjax._filter.twist import Crossing, Step
+from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.simulator import as_simulator
+from twistjax._kernels.steering.repeating import Recorded
+from twistjax._model import Model, log_potentials
+from twistjax._numerics import bits, control
+from twistjax._numerics.particles import PyTree
+from twistjax._numerics.weights import Weights
+from twistjax._observations import Series, absent
+from twistjax._twists.method import Iteration, Method, Report
+from twistjax._twists.steering.interval import Interval, Row
+from twistjax._twists.steering.lookahead import MOST_DENSE, Lookahead
+
+
+class Rows(NamedTuple):
+    first: Row | None  # for `initial`, on an axis of one, unless it has nothing to steer
+    later: Row  # for each time
+
+
+@dataclasses.dataclass(frozen=True)
+class Steering(Method, public=False):
+    min_defence: float = 1e-4
+    most_dense: int = MOST_DENSE
+    n_fitted: int = 512  # of a learning run's particles
+
+    run_settings: ClassVar[Settings] = Settings(1024, can_learn=True)  # so one program does both
+    runs_per_replicate: ClassVar[int] = 6  # so that learning is about a third of the cost
+    least_iterations: ClassVar[int] = 3
+
+    def settled(self, model: Model, like: PyTree, n: int | None) -> tuple[Method, Settings]:
+        if n is None:
+            return self, self.run_settings
+        return dataclasses.replace(self, n_fitted=n), Settings(n, can_learn=True)
+
+    def _interval(self, kernel: Kernel, site: Site) -> Interval | None:
+        stages = as_simulator(kernel).stages(site)
+        return stages and Interval(stages, site, self.most_dense)
+
+    def blank_rows(self, model: Model, like: PyTree, length: int, continues: bool) -> Rows:
+        t = jnp.zeros((), np.int32)
+        first = None if continues else self._interval(model.initial, Site(model.params, t, None))
+        later = self._interval(model.transition, Site(model.params, t, like))
+        assert later is not None
+        return Rows(
+            first and control.repeat(first.blank(), 1), control.repeat(later.blank(), length)
+        )
+
+    def plan(self, kernel: Kernel, site: Site, row: Rows) -> Row | None:
+        """A twist that was learnt on a simulator with other draws leaves this one alone."""
+        own, interval = (
+            row.first if site.before is None else row.later,
+            self._interval(kernel, site),
+        )
+        wanted = interval and jax.eval_shape(interval.blank)
+        shapes = [[a.shape for a in jax.tree.leaves(tree)] for tree in (own, wanted)]
+        return own if shapes[0] == shapes[1] else None
+
+    def form(self, kernel: Kernel, site: Site) -> Kernel:
+        stages = as_simulator(kernel).stages(site)
+        return Recorded(stages.simulator) if stages else kernel.quickest(site)
+
+    def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> PyTree:
+        return None if self._interval(kernel, site) else super().noise(seed, kernel, site, n)
+
+    def cross(self, step: Step, x: PyTree, weights: Weights) -> Crossing | None:
+        if (interval := self._interval(step.kernel, step.site)) is None:
+            return None
+        plan = interval.blank() if step.plan is None else step.plan
+        return interval.cross(step._replace(plan=plan), x, weights, self.n_fitted)
+
+    def backward(
+        self,
+        seed: bits.Seed,
+        model: Model,
+        series: Series,
+        like: PyTree,
+        history: PyTree,
+        iteration: Iteration,
+        state: FilterState | None,
+    ) -> tuple[Rows, Report]:
+        (first, later), length = history, series.length
+        ts, missing = times_after(state, length), absent(series)
+
+        def transition(k: Any) -> Interval:
+            interval = self._interval(model.transition, Site(model.params, ts[k], like))
+            assert interval is not None
+            return interval
+
+        def learn(interval: Interval, k: Any, clouds: Any, ahead: Lookahead) -> Any:
+            def log_future(x: PyTree) -> Array:
+                log_g = log_potentials(model, x, control.row(series.values, k), ts[k])
+                log_h = transition(jnp.minimum(k + 1, length - 1)).log_lookahead(ahead, x)
+                return jnp.where(missing[k], 0, log_g) + log_h
+
+            return interval.learn(bits.child(seed, k), clouds, log_future, self.min_defence)
+
+        def one_time(ahead: Lookahead, inputs: Any) -> tuple[Lookahead, Any]:
+            row, report = learn(transition(inputs[0]), *inputs, ahead)
+            return control.row(row.lookaheads, 0), (row, report)
+
+        start = int(state is None)
+        later = later if state is None else control.prepend(first, later)
+        ks = jnp.arange(start, length, dtype=np.int32)
+        ahead, (rows, report) = lax.scan(one_time, transition(0).flat(), (ks, later), reverse=True)
+        if state is not None:
+            return Rows(None, rows), report
+
+        rows = control.prepend(transition(0).blank(), rows)
+        if initial := self._interval(model.initial, Site(model.params, ts[0], None)):
+            row, told = learn(initial, 0, first, ahead)
+            return Rows(control.repeat(row, 1), rows), control.prepend(told, report)
+        told = {name: jnp.zeros((), a.dtype) for name, a in report.items()}
+        return Rows(None, rows), control.prepend(
+            told | {"smoothing_ess": jnp.full((), float(self.n_fitted))}, report
+        )

@@ -1,0 +1,1 @@
+"""Twisting a plain simulator, by tilting each of its draws."""

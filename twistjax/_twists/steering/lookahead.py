@@ -1,0 +1,163 @@
+"""The look-ahead of one stage: a concave quadratic, and a logarithm for each coordinate.
+
+A count enters the quadratic by its square root, whose variance hardly depends on its size. The
+logarithms follow the steep fall of a future that needs a count not to die out.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twistjax._numerics import control
+from twistjax._numerics import linalg as la
+from twistjax._numerics.weights import weigh
+from twistjax._twists import regression
+
+MOST_DENSE = 10  # coordinates: above this, there are too many products of pairs to fit
+
+_OFFSET = 0.4  # added to a count before its root or logarithm is taken
+_LEAST_ESS = 0.25  # of the regression's weights, as a share of the particles
+_DEEPEST = 30.0  # below its mean, that a target is taken to lie
+_RIDGE = 1e-3  # logarithms need it all, since they are nearly quadratics themselves
+_PRIOR = 10.0  # precision of each coefficient
+_CAUTION = 0.5  # the share of a fit that is given up, for each unit of variance that it leaves
+_MARGIN = 1.0  # above its highest value amid the particles, where a look-ahead levels off
+
+
+class Lookahead(NamedTuple):
+    """Vectors are columns, to broadcast over particles."""
+
+    is_count: Array  # 1 or 0
+    offset: Array  # of each logarithm
+    centre: Array  # of the coordinates, after any roots
+    basis: Array  # that makes them white, and the quadratic diagonal
+    curvature: Array
+    slope: Array
+    logs: Array | None
+    ceiling: Array  # on its value as a weight, since far from the particles a fit means little
+
+    @staticmethod
+    def flat(d: int, has_logs: bool, is_dense: bool) -> "Lookahead":
+        zero = jnp.zeros((d, 1))
+        basis = la.dense(zero) if is_dense else zero
+        return Lookahead(
+            zero, zero + 1, zero, basis, zero, zero, zero if has_logs else None, jnp.zeros(())
+        )
+
+    def _deviations(self, z: Array) -> tuple[Array, Array | None]:
+        if self.logs is None:
+            return z - self.centre, None
+        positive = jnp.maximum(z, 0) + self.offset
+        roots = jnp.where(self.is_count > 0, jnp.sqrt(positive), z)
+        unit = 1 / (jnp.maximum(self.typical, 0) + self.offset)
+        return roots - self.centre, jnp.log(positive * unit)
+
+    @property
+    def typical(self) -> Array:
+        """The centre, on the coordinates' own scale."""
+        return jnp.where(self.is_count > 0, self.centre**2 - self.offset, self.centre)
+
+    def __call__(self, z: Array) -> Array:
+        deviations, logs = self._deviations(z)
+        u = la.matvec(self.basis, deviations)
+        terms = u * (self.slope - 0.5 * self.curvature * u)
+        return la.total(terms if logs is None else terms + self.logs * logs)
+
+    def capped(self, z: Array) -> Array:
+        return jnp.minimum(self(z), self.ceiling)
+
+    def stiffness(self) -> Array:
+        """Minus the Hessian amid the particles. A count is taken half a step up, where it goes."""
+        z = self.typical + 0.5 * self.is_count
+        return -jax.hessian(lambda z: self(z[:, None])[0])(z[:, 0])
+
+
+class Fitted(NamedTuple):
+    lookahead: Lookahead
+    residual: Array  # the variance that the fit leaves
+    ess: Array  # of the smoothing weights
+    failed: Array
+
+
+def _placed(blank: Lookahead, z: Array, weights: Array) -> tuple[Lookahead, Array]:
+    """A flat look-ahead whose centre and basis suit the particles; and which logarithms exist."""
+    centre, is_positive = regression.centred(z, weights)[0], jnp.all(z >= 0, 1, keepdims=True)
+    is_whole = jnp.all(z == jnp.floor(z), 1, keepdims=True)
+    # Half of a whole step must not seem remote, even in a direction in which little varies.
+    placed, step = blank._replace(centre=centre), jnp.where(is_whole, 0.5, jnp.zeros_like(centre))
+    if blank.logs is not None:
+        is_count = is_positive & is_whole
+        offset = jnp.where(is_count, _OFFSET, 0.01 * jnp.abs(centre) + 1e-20)
+        roots = jnp.where(is_count, jnp.sqrt(jnp.maximum(z, 0) + offset), z)
+        centre = regression.centred(roots, weights)[0]
+        placed = blank._replace(is_count=is_count.astype(z.dtype), offset=offset, centre=centre)
+        step = jnp.where(is_count, step / (2 * centre), step)
+    deviations = placed._deviations(z)[0]
+    unit = regression.inverse_sd(centre, deviations, weights)
+    basis = unit * lax.rsqrt(1 + (unit * step) ** 2)
+    if blank.basis.ndim == 3:
+        u = basis * deviations
+        covariance = la.dot(u * weights[None], u.T)[..., None]
+        basis = la.matmul(la.cholesky(covariance + la.dense(1e-3 + (basis * step) ** 2))[1], basis)
+    return placed._replace(basis=basis), is_positive & (unit > 0)
+
+
+def _least_squares(
+    placed: Lookahead, has_log: Array, z: Array, response: Array, weights: Array
+) -> tuple[Lookahead, Array]:
+    """The concave fit, and the variance that the best fit leaves."""
+    d, is_dense, (deviations, logs) = len(z), placed.basis.ndim == 3, placed._deviations(z)
+    u = la.matvec(placed.basis, deviations)
+    rows, columns = np.triu_indices(d)
+    products = jnp.concatenate([u[i][None] * u[i:] for i in range(d)]) if is_dense else u * u
+    linear = [u] if logs is None else [u, jnp.where(has_log, logs, 0)]
+    design, k = jnp.concatenate([*linear, products, response[None]]), d * len(linear)
+    design = design - la.dot(design, weights)[:, None]
+    gram = la.dot(design * weights[None], design.T)
+    normal, moments = gram[:-1, :-1], gram[:-1, -1:]
+    # A coefficient is held back by how little its term varies.
+    ridge = _RIDGE * (jnp.clip(1 - jnp.diag(normal), 0.01, 1) if logs is None else 1)
+    normal = normal + jnp.diag(ridge + 1e-5 * jnp.diag(normal))
+    residual = jnp.maximum(gram[-1, -1] - jnp.sum(la.solve(normal, moments) * moments), 0)
+    normal = normal + jnp.eye(len(normal)) * (_PRIOR * residual * jnp.sum(weights**2))
+    second = la.solve(normal, moments)[k:]
+
+    # The quadratic is made concave, and then the rest is fitted again.
+    if is_dense:
+        upper = jnp.zeros((d, d)).at[rows, columns].set(second[:, 0])
+        curvature, axes = la.eigh(jnp.nan_to_num(-upper - upper.T))
+        curvature = jnp.maximum(curvature, 0)[:, None]
+        halves = np.where(rows == columns, 0.5, 1).astype(z.dtype)
+        second = -(la.dot(axes, curvature * axes.T)[rows, columns] * halves)[:, None]
+    else:
+        second = jnp.minimum(second, 0)
+        curvature = -2 * second
+    first = la.solve(normal[:k, :k], moments[:k] - la.dot(gram[:k, k:-1], second))
+    found = placed._replace(curvature=curvature, slope=first[:d])
+    if is_dense:
+        basis = la.matmul(axes.T[..., None], placed.basis)
+        found = found._replace(basis=basis, slope=la.dot(axes.T, first[:d]))
+    return found if logs is None else found._replace(logs=first[d:]), residual
+
+
+def fit(blank: Lookahead, z: Array, log_weights: Array, target: Array) -> Fitted:
+    """Least squares, under smoothing weights that are tempered until they rest on many."""
+    usable = jnp.isfinite(la.total(z) + log_weights + target)
+    n_usable, z = usable.astype(z.dtype).sum(), jnp.where(usable[None], z, 0)
+    posterior = weigh(jnp.where(usable, log_weights + target, -jnp.inf))
+    weights = regression.cooled(posterior, _LEAST_ESS * n_usable)
+    response = jnp.maximum(regression.centred(target[None], weights)[1][0], -_DEEPEST)
+    found, residual = _least_squares(*_placed(blank, z, weights), z, response, weights)
+
+    # A poor fit steers poorly, which spoils the next target. This breaks that cycle.
+    trust = jnp.maximum(1 - _CAUTION * residual, 0.3)
+    curvature = trust * regression.within_reach(found.curvature, found.slope, residual)
+    logs = None if found.logs is None else trust * found.logs
+    found = found._replace(curvature=curvature, slope=trust * found.slope, logs=logs)
+    highest = jnp.max(jnp.where(weights * len(weights) > 1e-3, found(z), -jnp.inf))
+    failed = ~((n_usable > 1) & jnp.isfinite(highest + residual))
+    found = control.select(failed, blank, found._replace(ceiling=highest + _MARGIN))
+    return Fitted(found, jnp.where(failed, 0, residual), posterior.ess, failed)

@@ -1,0 +1,345 @@
+"""One steered stage, which serves both the filter and the backward pass.
+
+Each particle runs the stage with every draw at its mean, and differentiates the look-ahead
+back to the draws. A Newton step then gives its own tilts. The normal scores behind the draws are
+narrowed together, along the directions in which the look-ahead is sharp. A draw with few outcomes
+is not tilted: each outcome is tried, with the other draws tilted for it, and one is chosen by its
+promise. The weights are exact, so all of this affects the variance alone.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twistjax._kernels.base import Site
+from twistjax._kernels.steering.laws import LAWS
+from twistjax._kernels.steering.stages import Held, Whole
+from twistjax._kernels.steering.traced import cast
+from twistjax._numerics import bits, control, particles
+from twistjax._numerics import linalg as la
+from twistjax._numerics.weights import log_add
+from twistjax._tracing.interpreter import Values
+from twistjax._tracing.program import Node
+from twistjax._twists.steering.lookahead import Lookahead
+
+_MOST_CASES = 8  # combinations of outcomes
+_LEAST_VARIANCE = 0.05  # of a typical count, since others may have more than the typical particle
+
+
+class Guide(NamedTuple):
+    """What all particles share in one stage. Each array has a leading axis over the cases."""
+
+    loadings: Array  # B: the look-ahead's Hessian in the draws is −BᵀB
+    directions: Array  # orthonormal rows, in the scores, that match those of B
+
+
+class Place(NamedTuple):
+    site: Site
+    stage: Any
+    shared: Values
+
+
+class Aim(NamedTuple):
+    """For each particle, in one case."""
+
+    theta: Array
+    sharpness: Array  # along each of the directions: the precision to add to the scores'
+    log_mass: Array  # the case's chance, times its expected look-ahead
+
+
+class Landing(NamedTuple):
+    held: Held
+    shared: Values
+    log_ratio: Array  # of the steered density to the plain one
+    outputs: Array  # what the simulator received in each slot
+
+
+def _written(parts: Values, k: int, turn: Any, new: Array) -> Values:
+    part = new[None] if len(parts[k]) == 1 else parts[k].at[turn].set(new)
+    return [*parts[:k], part, *parts[k + 1 :]]
+
+
+def _reals(args: Values) -> Values:
+    return [jnp.asarray(a).astype(bits.real()) for a in args]
+
+
+def _newton(
+    loadings: Array, slope: Array, variance: Array, skew: Array, is_gaussian: bool
+) -> tuple[Array, Array, Array]:
+    """Each particle's θ, its sharpness, and the log of what its draws add to the look-ahead."""
+
+    def along(v: Array, power: int = 1) -> Array:
+        return la.matvec(loadings[..., None] ** power, v)
+
+    own = la.total(loadings**2)[:, None]  # each draw's curvature, were it alone
+    if not is_gaussian:  # a small count moves by whole steps, well beyond its tangent
+        slope = slope - 0.5 * own * skew / (1 + own * variance)
+    slope = control.stored(jnp.where(jnp.isfinite(slope), slope, 0))
+    sharpness = along(variance, 2)
+    theta = slope - la.matvec(loadings.T[..., None], along(variance * slope) / (1 + sharpness))
+    promise = la.total(theta * variance * slope)
+    rise = 0.5 * (promise - la.total(jnp.log(1 + sharpness)))
+    if is_gaussian:
+        return theta, sharpness, rise
+    # The directions are orthogonal for the typical particle alone, so search along the step.
+    bend = la.total(theta * variance * theta) + la.total(along(variance * theta) ** 2)
+    theta = theta * jnp.clip(jnp.where(bend > 0, promise / bend, 1), 0, 1)[None]
+    # Towards its long tail, a mean grows exponentially in θ.
+    growth = jnp.maximum(skew * theta, 1e-3)
+    room = jnp.log(1 + growth * (1 + 1 / (own * variance + 1e-6)))
+    theta = theta * jnp.where(growth > 1e-3, jnp.minimum(room / growth, 1), 1)
+    # A skewed draw follows its score only in part, and so is narrowed less.
+    return theta, along(variance**2 / (variance + 0.5 * skew**2 + 1e-20), 2), rise
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Steered:
+    stages: Whole
+
+    @functools.cached_property
+    def _choices(self) -> dict[Node, int]:
+        """The draws whose outcomes are tried, and how many each has."""
+        found: dict[Node, int] = {}
+        for node in dict.fromkeys(self.stages.slots):
+            n = LAWS[node.params["kind"]].n_outcomes(len(node.inputs) - 1)
+            if (
+                n
+                and self.stages.slots.count(node) == 1
+                and n * math.prod(found.values()) <= _MOST_CASES
+            ):
+                found[node] = n
+        return found
+
+    @functools.cached_property
+    def _cases(self) -> np.ndarray:
+        cases = list(itertools.product(*map(range, self._choices.values())))
+        return np.array(cases, bits.real()).reshape(len(cases), -1)
+
+    @functools.cached_property
+    def _tilted(self) -> dict[Node, list[int]]:
+        """The other draws, each with its first slot in every turn that it takes.
+
+        Their numbers lie in this order along the first axis of θ, and of arrays like it.
+        """
+        found: dict[Node, list[int]] = {}
+        for slot, node in enumerate(self.stages.slots):
+            found.setdefault(node, []).append(slot)
+        return {n: slots[:: n.outputs[0].aval.size] for n, slots in found.items()}
+
+    def _split(self, values: Array, ndim: int = 1) -> list[Array]:
+        """For each draw, with axes over its turns, its shape, and any particles."""
+        shapes = [(len(turns), *node.outputs[0].aval.shape) for node, turns in self._tilted.items()]
+        parts = jnp.split(values, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        return [
+            a.reshape(*shape, *values.shape[1:]) for a, shape in zip(parts, shapes, strict=True)
+        ]
+
+    def _at(self, node: Node, slot: Any) -> tuple[int, Any]:
+        """Which part is this draw's, and which of its turns this is."""
+        turns = self._tilted[node]
+        if len(turns) == 1:
+            return list(self._tilted).index(node), 0
+        table = np.searchsorted(turns, np.arange(turns[-1] + 1)).astype(np.int32)
+        return list(self._tilted).index(node), jnp.asarray(table)[slot]
+
+    def _limits(self) -> np.ndarray:
+        limits = [LAWS[node.params["kind"]].limits for node in self._tilted]
+        sizes = [self.stages.slots.count(node) for node in self._tilted]
+        return np.repeat(np.array(limits, bits.real()), sizes, 0).T[..., None]
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(
+            LAWS[n.params["kind"]].is_gaussian or n in self._choices for n in self.stages.slots
+        )
+
+    def blank(self, d: int) -> Guide:
+        cases, m = len(self._cases), len(self.stages.slots)
+        return Guide(*[jnp.zeros((cases, min(d, m), m))] * 2)
+
+    def _chosen(self, node: Node, case: Array, args: Values) -> tuple[Array, Array]:
+        """A choice's outcome, and its log-chance over an even one, which holds if it is skipped."""
+        value = case[list(self._choices).index(node)].reshape(node.outputs[0].aval.shape)
+        log_chance = LAWS[node.params["kind"]].log_density(value, *args).sum()
+        return value, log_chance + math.log(self._choices[node])
+
+    def _at_means(self, place: Place, held: Held, case: Array, nudge: Values) -> Any:
+        """One particle's landing, the log-chance of its choices, and its draws' moments."""
+
+        def handler(node: Node, slot: Any, _: Array, args: Values, memory: Any) -> Any:
+            law, (log_chance, variance, skew) = LAWS[node.params["kind"]], memory
+            dtype, (k, turn) = node.outputs[0].aval.dtype, self._at(node, slot)
+            if node in self._choices:
+                value, own = self._chosen(node, case, _reals(args))
+                return value.astype(dtype), (log_chance + jnp.maximum(own, -80), variance, skew)
+            moments = law.moments(*_reals(args))
+            value = law.output(moments.mean + nudge[k][turn])
+            v, s = (lax.stop_gradient(a) + jnp.zeros_like(value) for a in moments[1:])
+            value = value.astype(dtype) if jnp.issubdtype(dtype, jnp.floating) else value
+            return value, (log_chance, _written(variance, k, turn, v), _written(skew, k, turn, s))
+
+        memory = jnp.zeros(()), *[list(map(jnp.zeros_like, nudge))] * 2
+        landed, _, memory = self.stages.step(*place[:2], held, place.shared, handler, memory, True)
+        return self.stages.coordinates(landed), *memory
+
+    def guide(self, place: Place, typical: Held, target: Lookahead) -> Guide:
+        """Linearise about one typical particle."""
+        stiffness = target.stiffness()
+
+        def one(case: Array) -> Guide:
+            def landing(nudge: Array) -> Any:
+                found = self._at_means(place, typical, case, self._split(nudge))
+                return tuple(particles.flatten(particles.alone(a))[:, 0] for a in found[::2])
+
+            effects, variance = jax.jacfwd(landing, has_aux=True)(jnp.zeros(len(self.stages.slots)))
+            sd = jnp.sqrt(jnp.maximum(variance, _LEAST_VARIANCE))[None]
+            effects, span = jnp.where(jnp.isfinite(effects), effects, 0) * sd, None
+            if effects.shape[1] > len(effects):  # only some directions of the scores have an effect
+                span, effects = la.qr(effects.T)
+                effects = effects.T
+            sharpness, axes = la.eigh(jnp.nan_to_num(la.dot(effects.T, la.dot(stiffness, effects))))
+            directions = (axes if span is None else la.dot(span, axes)).T
+            found = Guide(
+                jnp.sqrt(jnp.maximum(sharpness, 0))[:, None] * directions / sd, directions
+            )
+            return control.select(control.all_finite(found), found, Guide(*[0.0] * 2))
+
+        return self._in_each_case(one)
+
+    def _in_each_case(self, f: Any, *rows: Any) -> Any:
+        if len(self._cases) == 1:
+            return control.repeat(f(self._cases[0], *control.row(rows, 0)), 1)
+        return lax.map(lambda row: f(*control.stored(row)), (self._cases, *rows))
+
+    def aim(self, place: Place, held: Held, target: Lookahead, guide: Guide) -> Aim:
+        """In each case."""
+        nudge = jnp.zeros((len(self.stages.slots), jax.tree.leaves(held)[0].shape[-1]))
+
+        def one(case: Array, loadings: Array) -> Aim:
+            def heights(nudge: Array) -> Any:
+                z, log_chance, *moments = particles.over(
+                    lambda held, nudge: self._at_means(place, held, case, nudge),
+                    held,
+                    self._split(nudge),
+                )
+                return target(particles.flatten(z)) + log_chance, list(
+                    map(particles.flatten, moments)
+                )
+
+            slope, height, moments = self._slopes(heights, nudge)
+            theta, sharpness, rise = _newton(loadings, slope, *moments, self.is_gaussian)
+            theta = control.stored(jnp.clip(jnp.where(jnp.isnan(theta), 0, theta), *self._limits()))
+            return Aim(theta, jnp.where(sharpness < 1e8, sharpness, 0), height + rise)
+
+        return self._in_each_case(one, guide.loadings)
+
+    def _slopes(self, f: Any, nudge: Array) -> tuple[Array, Array, Any]:
+        """Each particle's gradient, and `f`'s two results. A while loop has no reverse mode."""
+        if not any(node.form == "while" for node in self.stages.body.walk()):
+            value, back, extra = jax.vjp(f, nudge, has_aux=True)
+            return back(jnp.ones_like(value))[0], value, extra
+
+        def forward(direction: Array) -> Any:
+            value, slope, extra = jax.jvp(f, [nudge], [direction[:, None] + nudge], has_aux=True)
+            return slope, value, extra
+
+        slopes, *others = jax.vmap(forward)(jnp.eye(len(nudge)))
+        return slopes, *control.row(others, 0)
+
+    def _choose(self, seed: bits.Seed, aims: Aim, defence: Array) -> tuple[Array, Array]:
+        """Each particle's case, and the log of its chance over an even one."""
+        cases, n = aims.log_mass.shape
+        masses = jnp.where(jnp.isfinite(aims.log_mass), aims.log_mass, -1e30)
+        masses = jnp.exp(masses - functools.reduce(jnp.maximum, masses)[None])
+        even = jnp.maximum(defence, 1e-3)
+        chances = (1 - even) * masses / la.total(masses)[None] + even / cases
+        u = bits.lattice(bits.child_word(seed[1], 2), n, axis=1)
+        picked = sum((below <= u).astype(np.int32) for below in itertools.accumulate(chances[:-1]))
+        return picked, jnp.log(cases * _pick(picked, chances))
+
+    def move(
+        self,
+        seed: bits.Seed,
+        place: Place,
+        held: Held,
+        aims: Aim,
+        guide: Guide,
+        defence: Array,
+    ) -> Landing:
+        """A share `defence` of the particles is not tilted, and as many again are not narrowed."""
+        m, n = aims.theta.shape[1:]
+        picked, log_choice = jnp.zeros(n, np.int32), jnp.zeros(n)
+        if len(self._cases) > 1:
+            picked, log_choice = self._choose(seed, aims, defence)
+        u = control.stored(bits.lattice(bits.child_word(seed[0], 1), n))
+        is_tilted, is_narrowed = u >= defence, u >= defence * (2 - defence)
+        noise = control.stored(bits.stratified_normal(bits.child(seed, 0), (m, n)))
+
+        def narrowed(directions: Array, sharpness: Array) -> tuple[Array, Array]:
+            along = la.matvec(directions[..., None], noise)
+            kept = jnp.where(is_narrowed[None], along * lax.rsqrt(1 + sharpness), along)
+            log_ratio = 0.5 * la.total(jnp.log(1 + sharpness) - sharpness * kept**2)
+            return control.stored(
+                noise + la.matvec(directions.T[..., None], kept - along)
+            ), log_ratio
+
+        each = [narrowed(*pair) for pair in zip(guide.directions, aims.sharpness, strict=True)]
+        scores, log_narrow = (_pick(picked, a) for a in zip(*each, strict=True))
+        log_narrow = log_add(log_narrow + jnp.log1p(-defence), jnp.log(defence))
+        case = _pick(picked, self._cases[..., None] + jnp.zeros((1, 1, n)))
+
+        def one(
+            held: Held, case: Array, theta: Values, scores: Values, seed: Any, on: Array
+        ) -> Any:
+            def handler(node: Node, slot: Any, _: Array, args: Values, memory: Any) -> Any:
+                law, args, (log_tilt, log_chance, outputs) = (
+                    LAWS[node.params["kind"]],
+                    _reals(args),
+                    memory,
+                )
+                k, turn = self._at(node, slot)
+                if node in self._choices:
+                    value, own = self._chosen(node, case, args)
+                    log_chance = log_chance + own
+                else:
+                    own, score = theta[k][turn], scores[k][turn]
+                    used = jnp.where(on, own, 0)
+                    value = law.draw(used, score, bits.child((seed[0], seed[1]), slot), *args)
+                    ratio = law.log_ratio(own, value, used + score, *args)
+                    # An invalid draw may be one that the simulator discards, so it must not spread.
+                    log_tilt = log_tilt + jnp.where(jnp.isfinite(ratio), ratio, 0).sum()
+                    value = law.at_edges(value, node.is_ours, *args)
+                return cast(value, node), (log_tilt, log_chance, _written(outputs, k, turn, value))
+
+            memory = jnp.zeros(()), jnp.zeros(()), list(map(jnp.zeros_like, theta))
+            return self.stages.step(*place[:2], held, place.shared, handler, memory)
+
+        inputs = (
+            held,
+            case,
+            *map(self._split, (_pick(picked, aims.theta), scores)),
+            bits.seeds(bits.child(seed, 1), n),
+        )
+        held, shared, (log_tilt, log_chance, outputs) = jax.vmap(one, -1, (-1, None, -1))(
+            *inputs, is_tilted
+        )
+        log_tilt, log_narrow = control.stored((log_tilt, log_narrow))
+        log_ratio = log_add(log_tilt + jnp.log1p(-defence), jnp.log(defence))
+        log_ratio = log_ratio + jnp.where(is_tilted, log_narrow, 0) + log_choice - log_chance
+        places = [list(self._tilted).index(node) for node in self.stages.slots]
+        by_slot = particles.flatten(outputs)[np.argsort(np.argsort(places, kind="stable"))]
+        return Landing(held, shared, control.stored(log_ratio), by_slot)
+
+
+def _pick(picked: Array, options: Any) -> Array:
+    chosen = options[0]
+    for k in range(1, len(options)):
+        chosen = particles.choose(picked == k, options[k], chosen)
+    return chosen
