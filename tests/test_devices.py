@@ -1,5 +1,6 @@
 """Threads, the compilation cache, sharded programs, and code for accelerators."""
 
+import functools
 import json
 import os
 import re
@@ -16,9 +17,7 @@ import twistjax as tj
 from tests import mesh_worker
 from tests.helpers import KEY, YS, assert_estimates, kalman, walk
 from twistjax._inspection import prepared
-from twistjax._likelihood.learn import Learner
 from twistjax._numerics import resampling
-from twistjax._posteriors import pmmh as pmmh_module
 from twistjax._programs.workers import n_threads
 
 
@@ -43,28 +42,33 @@ def test_results_do_not_depend_on_the_threads(monkeypatch):
         results()
 
 
+def short_chains(key=KEY, log_prior=lambda p: -p["step"], **options):
+    options |= {"free": ["step"], "bounds": {"step": (0, None)}, "n_samples": 30, "n_warmup": 10}
+    return tj.pmmh(key, walk(), YS, log_prior, **options).samples
+
+
 def test_chains_on_threads_are_the_chains_of_one_program(monkeypatch):
-    def samples():
-        options = {"free": ["step"], "bounds": {"step": (0, None)}, "n_samples": 30, "n_warmup": 10}
-        method = tj.Tilt(several_modes=False)
-        return tj.pmmh(KEY, walk(), YS, lambda p: -p["step"], method=method, **options).samples
-
-    whole = samples()
-    monkeypatch.setattr(pmmh_module, "_LONG_RUN", 0)
-    chex.assert_trees_all_close(samples(), whole, rtol=1e-2)
+    samples = functools.partial(short_chains, method=tj.Tilt(several_modes=False))
+    many = samples()
+    chex.assert_trees_all_close(jax.jit(samples)(KEY), many, rtol=1e-2)
+    monkeypatch.setenv("TWISTJAX_THREADS", "1")
+    chex.assert_trees_all_equal(samples(), many)
 
 
-def test_a_second_call_of_pmmh_traces_no_learner(monkeypatch):
+def test_a_second_call_of_pmmh_compiles_nothing(caplog):
+    first = short_chains(method=tj.Bootstrap())
+    with jax.log_compiles():
+        again = short_chains(log_prior=lambda p: -p["step"], method=tj.Bootstrap())
+    chex.assert_trees_all_equal(again, first)
+    assert "Compiling" not in caplog.text
+
+
+def test_a_prior_that_waits_for_xlas_threads_gets_only_one(monkeypatch):
     def log_prior(p):
-        return -p["step"]
+        return -jnp.linalg.cholesky(p["step"] * jnp.eye(2)).sum()
 
-    def samples():
-        options = {"free": ["step"], "bounds": {"step": (0, None)}, "n_samples": 2, "n_warmup": 0}
-        return tj.pmmh(KEY, walk(), YS, log_prior, method=tj.Bootstrap(), **options).samples
-
-    first = samples()
-    monkeypatch.delattr(Learner, "unless_given")
-    chex.assert_trees_all_equal(samples(), first)
+    monkeypatch.delattr("twistjax._programs.workers.ThreadPoolExecutor")
+    assert np.isfinite(short_chains(log_prior=log_prior, method=tj.Bootstrap())["step"]).all()
 
 
 def test_a_model_that_waits_for_xlas_threads_gets_only_one():

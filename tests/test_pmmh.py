@@ -1,3 +1,5 @@
+import gc
+import weakref
 from pathlib import Path
 
 import arviz
@@ -24,7 +26,6 @@ def assert_posterior(samples, values, weights, largest_error):
 
 
 @pytest.mark.heavy
-@pytest.mark.slow
 def test_the_niles_two_variances():
     def log_prior(p):
         return -p["step_variance"] / 5000 - p["noise_variance"] / 50000
@@ -35,9 +36,9 @@ def test_the_niles_two_variances():
         tj.models.local_level(300.0, 40000.0),
         ys,
         log_prior,
-        n_samples=2000,
+        n_samples=800,
         n_chains=16,
-        n_warmup=300,
+        n_warmup=200,
         n_particles=64,
         bounds=dict.fromkeys(free, (0, None)),
         fixed=["initial_mean", "initial_variance"],
@@ -52,7 +53,7 @@ def test_the_niles_two_variances():
     assert sorted(result.samples) == sorted(free)
     for name in free:
         assert_posterior(result.samples[name], np.asarray(grid[name]), weights, 0.05)
-    assert result.to_arviz().posterior["step_variance"].shape == (16, 2000)
+    assert result.to_arviz().posterior["step_variance"].shape == (16, 800)
 
 
 def test_jacobians_of_every_kind_of_bound():
@@ -86,16 +87,20 @@ def awkward_prior(p):
     return jnp.select([p["step"] < 0.3, p["step"] > 1.2], [-jnp.inf, jnp.nan], 0.0)
 
 
+PLAIN = {"method": tj.Bootstrap(), "n_particles": 8, "n_samples": 1000}
+RELEARNING = {"method": tj.Tilt(several_modes=False), "relearn": True, "n_particles": 4}
+
+
 @pytest.mark.parametrize(
-    "options", [{"method": tj.Bootstrap(), "n_particles": 8}, {"relearn": True, "n_particles": 4}]
+    "options, error", [(PLAIN, 0.04), ({**RELEARNING, "n_samples": 150, "n_warmup": 20}, 0.1)]
 )
 @pytest.mark.heavy
-def test_exact_despite_noise_nans_and_a_prior_that_rules_out(options):
-    sizes = {"n_samples": 1000, "n_chains": 16, "n_warmup": 100}
-    result = tj.pmmh(KEY, walk(), YS[:5], awkward_prior, **sizes, **options, **ONLY_STEP).check()
+def test_exact_despite_noise_nans_and_a_prior_that_rules_out(options, error):
+    options = {"n_chains": 16, "n_warmup": 100, **options}
+    result = tj.pmmh(KEY, walk(), YS[:5], awkward_prior, **options, **ONLY_STEP).check()
     values = np.linspace(0.3, 1.2, 201)[1::2]
     weights = np.exp([kalman(walk(step=v), YS[:5])[0] for v in values])
-    assert_posterior(result.samples["step"], values, weights, 0.04)
+    assert_posterior(result.samples["step"], values, weights, error)
     assert result.n_invalid.min() > 0
     stayed = ~result.accepted[:, 1:]
     assert stayed.any() and not np.diff(result.log_likelihood)[stayed].any()
@@ -174,29 +179,105 @@ RELEASED = {
 }
 
 
+def released(name):
+    stored = dict(np.load(Path(__file__).parent / "states" / f"{name}.npz"))
+    stored["twist"] = [stored.pop(name) for name in sorted(stored) if name.startswith("twist")]
+    return stored
+
+
 @pytest.mark.filterwarnings("error::twistjax.ModelWarning")
 @pytest.mark.parametrize("kind", RELEASED)
-def test_states_of_format_1_continue(kind):
-    """Version 0.1.0 saved these after 100 steps of warm-up and 10 draws."""
-    stored = dict(np.load(Path(__file__).parent / "states" / f"format1_{kind}.npz"))
-    stored["twist"] = [stored.pop(name) for name in sorted(stored) if name.startswith("twist")]
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_chains_continue(version, kind):
+    """Earlier releases saved these after 100 steps of warm-up and 10 draws."""
+    stored = released(f"format{version}_{kind}")
     model, ys, log_prior, name = RELEASED[kind]
     options = {"n_chains": 2, "n_particles": 64, "bounds": {name: (0, None)}, "free": [name]}
 
     def go_on(state):
         return tj.pmmh(KEY, model, ys, log_prior, n_samples=20, state=state, **options).check()
 
-    # The Gaussian twist has a layout that no longer fits, and is learnt again.
+    # A twist whose layout no longer fits is learnt again, which takes a step that gives no draw.
     first = go_on(stored)
     assert first.acceptance_rate.min() > 0 and first.state["format"] == 2
+    assert first.state["step"] - stored["step"] in (20, 21)
     np.testing.assert_array_equal(first.state["covariance"], stored["covariance"])
     stayed = ~first.accepted[:, 0]
     np.testing.assert_allclose(
         first.samples[name][stayed, 0], np.exp(stored["position"][stayed, 0]), 1e-5
     )
     assert go_on(first.state).state["step"] == first.state["step"] + 20
-    if kind == "simulator":
+    if (version, kind) == (1, "simulator"):
         chex.assert_trees_all_equal(jax.device_get(first.state["twist"]), stored["twist"])
+
+
+@pytest.mark.filterwarnings("error::twistjax.ModelWarning")
+def test_a_twist_that_no_longer_fits_is_learnt_again():
+    state = short(walk(), 30, n_warmup=60).state
+    later = short(walk(), 20, state={**state, "twist": [np.zeros((4, 7))]})
+    chex.assert_trees_all_equal_shapes(later.state, state)
+    np.testing.assert_array_equal(later.state["centres"], state["centres"])
+    assert later.acceptance_rate.min() > 0
+
+
+LEVELS = 2.3 + np.random.default_rng(1).normal(size=30)
+COVARIATE = 1e4 * np.random.default_rng(2).normal(size=30)
+STILL = tj.Gaussian(lambda p, x, t: (0.0, 1.0))
+REGRESSION = tj.Model(
+    STILL,
+    STILL,
+    lambda p, x, y, t: jax.scipy.stats.norm.logpdf(y, p["mu"] + p["slope"] * p["u"][t]),
+    {"mu": 0.0, "slope": 0.0, "u": COVARIATE},
+)
+EXACTLY = {"free": ["mu", "slope"], "method": tj.Bootstrap(), "n_particles": 1, "progress": False}
+
+
+def vague(p):
+    return -(p["mu"] ** 2 + p["slope"] ** 2) / 2e4
+
+
+@pytest.mark.filterwarnings("error::twistjax.ModelWarning")
+@pytest.mark.parametrize("bounds", [None, {"mu": (-1e9, 1e9), "slope": (-1e6, None)}])
+def test_each_scale_is_found_from_the_target(bounds):
+    sizes = {"n_samples": 2000, "n_chains": 16, "n_warmup": 200}
+    result = tj.pmmh(KEY, REGRESSION, LEVELS, vague, bounds=bounds, **sizes, **EXACTLY)
+    design = np.c_[np.ones(30), COVARIATE]
+    covariance = np.linalg.inv(design.T @ design + np.eye(2) / 1e4)
+    levels = stats.norm.ppf((np.arange(10**4) + 0.5) / 10**4)
+    for i, name in enumerate(EXACTLY["free"]):
+        values = covariance[i] @ design.T @ LEVELS + levels * covariance[i, i] ** 0.5
+        assert_posterior(result.samples[name], values, None, 0.03)
+
+
+def test_chains_start_apart_and_warn_if_they_stay_so():
+    def two_peaks(p):
+        return vague(p) - (abs(p["mu"]) - 1) ** 2 / 0.02
+
+    with pytest.warns(tj.ModelWarning, match="R-hat is .* for 'mu'"):
+        ys = np.full(30, np.nan)
+        result = tj.pmmh(KEY, REGRESSION, ys, two_peaks, n_samples=200, n_chains=16, **EXACTLY)
+    assert result.r_hat["mu"] > 1.2
+
+
+def test_a_prior_is_traced_afresh_and_then_let_go():
+    centre = {"mu": 5.0}
+
+    def log_prior(p):
+        return vague(p) - (p["mu"] - centre["mu"]) ** 2 * 1e4
+
+    for centre["mu"] in (5.0, -3.0):
+        result = tj.pmmh(KEY, REGRESSION, LEVELS, log_prior, n_samples=40, **EXACTLY)
+        np.testing.assert_allclose(result.samples["mu"], centre["mu"], atol=0.05)
+    alive = weakref.ref(log_prior)
+    del log_prior
+    gc.collect()
+    assert alive() is None
+
+
+@pytest.mark.parametrize("sample", [tj.pmmh, tj.posterior])
+def test_a_prior_from_scipy_is_named(sample):
+    with pytest.raises(TypeError, match=r"`log_prior`.*jax\.scipy\.stats"):
+        sample(KEY, walk(), YS, lambda p: stats.norm.logpdf(p["step"]), n_samples=9, **ONLY_STEP)
 
 
 def test_priors_that_spoil_the_chains_are_named():

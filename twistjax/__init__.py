@@ -20,8 +20,11 @@ from twistjax._likelihood.learn import LearningInfo, learn_twist
 from twistjax._likelihood.sweep import Sweep, grid, sweep
 from twistjax._model import Model
 from twistjax._panels.panel import Panel
+from twistjax._posteriors.importance_result import ImportanceSample
 from twistjax._posteriors.pmmh import Posterior, pmmh
+from twistjax._posteriors.posterior import posterior
 from twistjax._states.forecast import Forecast, forecast
+from twistjax._states.predict import Prediction, predict
 from twistjax._states.smooth import Smoothed, smooth
 from twistjax._status import FilterError, Status
 from twistjax._twists.families.family import Given
@@ -45,6 +48,7 @@ __all__ = [
     "Gaussian",
     "Given",
     "History",
+    "ImportanceSample",
     "LearningInfo",
     "Lookahead",
     "Model",
@@ -55,6 +59,7 @@ __all__ = [
     "Partial",
     "PoissonGamma",
     "Posterior",
+    "Prediction",
     "Profile",
     "Quadratic",
     "Rejection",
@@ -78,6 +83,8 @@ __all__ = [
     "particle_filter",
     "plot",
     "pmmh",
+    "posterior",
+    "predict",
     "profile",
     "random",
     "smooth",

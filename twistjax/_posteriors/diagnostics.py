@@ -1,4 +1,4 @@
-"""R-hat and effective sample size, from split chains of ranks (Vehtari and others, 2021)."""
+"""R-hat and effective sample size of chains (Vehtari and others, 2021), and Pareto's k."""
 
 from statistics import NormalDist
 
@@ -54,3 +54,18 @@ def ess(draws: np.ndarray) -> float:
     pairs = correlations[: n - n % 2].reshape(-1, 2).sum(1)
     time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
     return float(chains.size / max(time, 1 / np.log10(chains.size)))
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' tail (Vehtari and others, 2024), by Zhang and Stephens's fit."""
+    n = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
+    largest = np.exp(np.sort(log_weights)[-n - 1 :] - log_weights.max())
+    excess = largest[1:] - largest[0]
+    quartile, m = excess[int(n / 4 + 0.5) - 1], 30 + int(np.sqrt(n))
+    if not quartile > 1e-300:  # a handful of draws hold all the weight
+        return np.inf
+    rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(1)
+    fits = n * (np.log(-rates / shapes) - shapes - 1)
+    shape = np.log1p(-np.average(rates, weights=np.exp(fits - fits.max())) * excess).mean()
+    return float((n * shape + 5) / (n + 10))  # with their weak prior at ½

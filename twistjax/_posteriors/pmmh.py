@@ -1,5 +1,6 @@
 """`pmmh`."""
 
+import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -7,83 +8,76 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from tqdm import tqdm
 
 from twistjax import _checks
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
-from twistjax._fitting.fit import Fit, covariance_from, params_from
+from twistjax._fitting.fit import Fit, covariance_from
 from twistjax._inspection import prepared
 from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model
 from twistjax._numerics import bits, control
-from twistjax._numerics.particles import PyTree
-from twistjax._posteriors.chains import CHUNK, Chains, Draw, Job, State
+from twistjax._observations import Series
+from twistjax._posteriors.chains import CHUNK, Chains, Job, State
+from twistjax._posteriors.prior import Prior, check_proper, check_start
 from twistjax._posteriors.result import Posterior
 from twistjax._posteriors.resume import fingerprint, resumed
-from twistjax._programs.progress import chunks
+from twistjax._posteriors.start import begun, samples_at
+from twistjax._posteriors.walk import Draw, Walker
+from twistjax._programs.loops import Loops, drive
 from twistjax._programs.workers import is_on_cpu
-from twistjax._space import Bounds, Space, depends_on, named_leaves, with_leaves
+from twistjax._space import Bounds
 from twistjax._status import status_of
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
+from twistjax._twists.methods.bootstrap import Bootstrap
 
-_LONG_RUN = 20_000  # particles × times, from which threads are worth a visit to Python at each step
 _WARMUP = 500
+_FORGETTING = 50  # steps of warm-up, the fewest after which a dispersed start may be forgotten
 
 
-def _check_start(chains: Chains, params: PyTree) -> None:
-    position, log_prior = chains.space.position(params), chains.log_prior(params)
-    if control.is_traced((position, log_prior)):
-        return
-    if not np.isfinite(position).all():
-        raise ValueError(
-            "The chains start at `model.params` or `start`, so it must lie inside `bounds`, and a "
-            "simplex must sum to 1."
-        )
-    if not np.isfinite(log_prior).all():
-        raise ValueError(f"The chains start at `model.params`, where `log_prior` is {log_prior}.")
-    for entry in chains.space.entries:
-        x = named_leaves(params)[entry.name]
-        if x.size > 1 and not entry.simplex and np.allclose(x.sum(-1), 1):
-            scaled = [with_leaves(params, {entry.name: x * factor}) for factor in (0.999, 1.001)]
-            if not any(np.isfinite(chains.log_prior(p)).all() for p in scaled):
-                _checks.warn(
-                    f"`log_prior` needs {entry.name!r} to sum to 1, which no proposal will, so the "
-                    f'chains will be stuck. Pass bounds={{"{entry.name}": "simplex"}}.'
-                )
+@dataclasses.dataclass(frozen=True)
+class _Sample:
+    chains: Chains
+    n_steps: int
+    tick: Any = None
+
+    def __call__(self, loops: Loops, model: Model, series: Series, job: Job, state: State) -> Draw:
+        return self.chains.sample(loops, model, series, job, state, self.n_steps, self.tick)
 
 
-def _check_prior(chains: Chains, params: PyTree) -> None:
-    """Between two bounds a flat prior is proper, and so it is likely to be meant."""
-    open_ended = [entry.name for entry in chains.space.entries if not entry.is_confined]
-    if ignored := [name for name in open_ended if not depends_on(chains.log_prior, params, name)]:
-        _checks.warn(
-            f"`log_prior` ignores {ignored}, which will be sampled under a flat and improper "
-            "prior. Name covariates and constants in `fixed`, or the parameters in `free`."
-        )
+def _run(
+    chains: Chains, inputs: tuple[Model, Series, Job], state: State, n_steps: int, progress: bool
+) -> tuple[State, Draw, Any]:
+    """The last state, the draws after warm-up, and the invalid proposals of the warm-up."""
 
+    def after(state: State, draws: Draw) -> State:
+        last = control.row(draws.point, np.s_[:, -1])
+        return {**state, **last._asdict(), "step": state["step"] + draws.accepted.shape[1]}
 
-def _first_state(chains: Chains, job: Job, start: Fit | None) -> State:
-    _check_start(chains, job.model.params)
-    _check_prior(chains, job.model.params)
-    state = {**chains.start(job), "fingerprint": fingerprint(chains.space, job)}
-    if start is not None:
-        state["covariance"] = covariance_from(start, chains.space, state["position"][0])
-    return state
+    until = inputs[2].warm_until
+    if control.is_traced((inputs, state)):
+        state, n_invalid = drive(chains.warm, *inputs, state, until)
+        draws = drive(_Sample(chains, n_steps), *inputs, state)
+        return after(state, draws), draws, n_invalid
 
-
-def _run(chains: Chains, job: Job, state: State, total: int, progress: bool) -> tuple[State, Draw]:
-    if control.is_traced((job, state)):
-        return chains.advance(job, state, total, total)
-    work = job.series.length * chains.settings.n_particles
-    parts, is_long = [], work >= _LONG_RUN and is_on_cpu(job.model, job.series, job, state)
-    for _, length in chunks(total, CHUNK, "step", progress):
-        if is_long:
-            state, draws = chains.advance_on_cores(job, state, length)
-        else:
-            state, draws = chains.advance(job, state, length, CHUNK)
-        parts.append(control.row(jax.device_get(draws), slice(length)))
-    return state, jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)), *parts)
+    n_invalid, n, parts = np.zeros(chains.n_chains, np.int32), chains.n_chains, []
+    total = n * (int(until - state["step"]) + n_steps)
+    with tqdm(total=total, unit="step", disable=not progress, delay=1) as shown:
+        while (step := state["step"]) < until:
+            end = np.int32(min(step + CHUNK, until))
+            state, more = jax.device_get(drive(chains.warm, *inputs, state, end))
+            n_invalid += more
+            shown.update(n * int(end - step))
+        # A CPU's threads report as they go. An accelerator has to come back to Python for that.
+        size, tick = (n_steps, shown.update) if is_on_cpu(*inputs) else (CHUNK, None)
+        for done in range(0, n_steps, size):
+            length = min(size, n_steps - done)
+            parts.append(jax.device_get(drive(_Sample(chains, length, tick), *inputs, state)))
+            state = after(state, parts[-1])
+            shown.update(0 if tick else n * length)
+    return state, jax.tree.map(lambda *a: np.concatenate(a, 1), *parts), n_invalid
 
 
 @on_any_mesh
@@ -111,12 +105,14 @@ def pmmh(
 ) -> Posterior:
     """Sample the parameters' exact posterior by particle marginal Metropolis–Hastings.
 
-    Warm-up adapts a random-walk proposal, and relearns each chain's twist near where it is. Then
-    both are frozen. A proposal of zero density is rejected, and a NaN is rejected and counted.
+    This is the sampler of Andrieu, Doucet and Holenstein (2010). Warm-up finds each parameter's
+    scale, disperses the chains, adapts a random-walk proposal, and relearns each chain's twist near
+    where it is. Then all are frozen, and each chain runs alone. A proposal of zero density is
+    rejected, and a NaN is rejected and counted.
 
     Args:
         key: A JAX random key.
-        model: The model. The chains start from its `params`.
+        model: The model. The chains start around its `params`.
         observations: As for `particle_filter`.
         log_prior: `log_prior(params)` is a scalar, on the parameters' own scale.
         n_samples: The draws that each chain keeps.
@@ -132,7 +128,7 @@ def pmmh(
         fixed: The names of the entries of `params` that keep their values.
         free: The names of those that vary, in place of `fixed`.
         thin: The steps for each kept draw.
-        start: A `Fit`. The chains start at its maximum, and its covariance shapes their first
+        start: A `Fit`. The chains start around its maximum, and its covariance shapes their first
             proposal. Its `free` and `bounds` hold unless you give others.
         relearn: Learn a new twist at every proposal. That costs more, but suits a wide posterior.
         state: The `state` of an earlier result, to continue its chains. With the same key, the
@@ -162,46 +158,49 @@ def pmmh(
     if n_warmup is None:
         n_warmup = _WARMUP if state is None else 0
     n_warmup, thin = _checks.count("n_warmup", n_warmup, least=0), _checks.count("thin", thin)
-    if not isinstance(start, Fit | None):
-        raise TypeError(
-            f"`start` must be the result of tj.maximize, not {type(start).__name__}. To start "
-            "elsewhere, set the model's `params`."
-        )
 
     series = prepared(model, observations, missing)
-    space = Space.of(model.params, fixed, free, bounds, start._space if start else None)
-    if start is not None:
-        model = model.replace(params=params_from(start, space, model.params))
-    settings = Settings(n_particles)
-    chains = Chains(log_prior, space, Learner(method), settings, bool(relearn), n_chains)
-    job = Job(bits.seed_from(key), model, series, twist, jnp.int32(0), jnp.int32(0))
-    if state is None:
-        state, restarts = _first_state(chains, job, start), jnp.array(True)
-    else:
-        chains, state, restarts = resumed(state, chains, job)
-    step = state["step"]
-    job = job._replace(
-        warm_until=step + restarts.astype(np.int32) + n_warmup,
-        restart=jnp.where(restarts, step, -1),
+    space, params = begun(model.params, start, fixed, free, bounds)
+    model, prior = model.replace(params=params), Prior.of(log_prior, space, params)
+    learner: Learner | None = Learner(method)
+    if twist is not None or isinstance(Learner(method).settled(model, series)[0], Bootstrap):
+        learner = None
+    chains = Chains(
+        Walker(space, Settings(n_particles), learner if relearn else None),
+        None if relearn else learner,
+        n_chains,
+        finds_scales=state is None and start is None and n_warmup > 0,
+        disperses=state is None and n_warmup >= _FORGETTING,
     )
-    state, draws = _run(chains, job, state, n_warmup + n_samples * thin, progress)
+    job = Job(bits.seed_from(key), prior, twist and twist._alone(), np.int32(0), np.int32(0))
+    xp = jnp if control.is_traced((model, series, job, state)) else np
+    if state is None:
+        check_start(log_prior, space, params)
+        check_proper(log_prior, space, params)
+        state, restarts = chains.start(model, series), np.True_
+        state["fingerprint"] = xp.asarray(fingerprint(space, model, series))
+        if start is not None:
+            state["covariance"] = xp.asarray(covariance_from(start, space, state["position"][0]))
+    else:
+        chains, state, restarts = resumed(state, chains, model, series, job)
+    job = job._replace(
+        warm_until=state["step"] + restarts.astype(np.int32) + n_warmup,
+        restart=xp.where(restarts, state["step"], -1),
+    )
+    state, draws, n_invalid = _run(chains, (model, series, job), state, n_samples * thin, progress)
 
-    def free_params(z: Array) -> PyTree:
-        return space.only_free(space.params(z, model.params))
-
-    later = jax.tree.map(lambda a: a[n_warmup:].swapaxes(0, 1), draws)
-    kept = control.row(later, np.s_[:, thin - 1 :: thin])
-    positions = jnp.where(jnp.isfinite(kept.log_likelihood)[..., None], kept.position, jnp.nan)
+    kept = control.row(draws.point, np.s_[:, thin - 1 :: thin])
+    positions = xp.where(xp.isfinite(kept.log_likelihood)[..., None], kept.position, np.nan)
     posterior = Posterior(
-        samples=jax.vmap(jax.vmap(free_params))(positions),
+        samples=samples_at(space, positions, params),
         log_likelihood=kept.log_likelihood,
-        accepted=later.accepted.reshape(n_chains, n_samples, thin).any(2),
-        acceptance_rate=later.accepted.mean(1, dtype=bits.real()),
-        n_invalid=draws.invalid.sum(0),
+        accepted=draws.accepted.reshape(n_chains, n_samples, thin).any(2),
+        acceptance_rate=draws.accepted.mean(1, dtype=bits.real()),
+        n_invalid=n_invalid + draws.invalid.sum(1, dtype=np.int32),
         status=status_of(kept.log_likelihood[:, 0]),
         failed_at=kept.failed_at[:, 0],
         state=state,
     )
-    if not control.is_traced(posterior):
-        posterior._warn_if_stuck()
-    return posterior
+    if xp is np:
+        posterior._warn_if_unmixed()
+    return control.as_arrays(posterior)

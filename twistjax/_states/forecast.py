@@ -83,7 +83,7 @@ def _forecast(
     drawn, broken = lax.scan(step, start, ts)[1]
     sound, status = state.status == Status.OK.value, Status.INVALID.value * broken.any()
     failed_at = jnp.where(broken.any(), ts[jnp.argmax(broken)], -1)
-    paths, observations = jax.tree.map(lambda a: _blanked(jnp.swapaxes(a, 0, 1), ~sound), drawn)
+    paths, observations = jax.tree.map(lambda a: blanked(jnp.swapaxes(a, 0, 1), ~sound), drawn)
     return Forecast(
         paths,
         observations,
@@ -93,7 +93,7 @@ def _forecast(
     )
 
 
-def _blanked(a: Array, condition: Array) -> Array:
+def blanked(a: Array, condition: Array) -> Array:
     return jnp.where(condition, jnp.nan, a) if jnp.issubdtype(a.dtype, jnp.floating) else a
 
 

@@ -5,6 +5,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 
 from twistjax.plot._likelihoods import errors, profile, sweep, trace
 from twistjax.plot._panels import units
+from twistjax.plot._posteriors import posterior, prediction
 from twistjax.plot._runs import (
     acceptance,
     ess,
@@ -22,6 +23,8 @@ __all__ = [
     "forecast",
     "learning",
     "log_increments",
+    "posterior",
+    "prediction",
     "profile",
     "simulations",
     "state",

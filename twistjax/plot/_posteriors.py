@@ -1,0 +1,89 @@
+"""Plots of posteriors and of what they predict."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from twistjax import _checks
+from twistjax._posteriors.importance_result import ImportanceSample
+from twistjax._posteriors.result import Posterior, columns
+from twistjax._states.predict import Prediction
+from twistjax.plot._axes import axes, expect, time_axis
+from twistjax.plot._runs import _data, _picker
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def posterior(
+    result: ImportanceSample | Posterior,
+    name: str | None = None,
+    against: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """One number's histogram, or its draws against another's. Each chain has its own colour.
+
+    Args:
+        result: From `posterior` or `pmmh`.
+        name: A free number, such as "rho" or "beta[2]". By default, the first.
+        against: A second one, for the vertical axis.
+        ax: The axes to draw on.
+    """
+    expect(result, ImportanceSample | Posterior, "posterior or pmmh")
+    n_axes = 2 if isinstance(result, Posterior) else 1
+    draws = {label: np.atleast_2d(a) for label, a in columns(result.check().samples, n_axes)}
+    name = _checks.choice("name", name or next(iter(draws)), draws)
+    if against is None:
+        ax = axes(ax, name, "density")
+        ax.hist(list(draws[name]), 30, density=True, stacked=True)
+    else:
+        ax = axes(ax, name, _checks.choice("against", against, draws))
+        ax.plot(draws[name].T, draws[against].T, ".", markersize=3, alpha=0.4)
+    return ax
+
+
+def prediction(
+    result: Prediction,
+    observations: Any = None,
+    *,
+    select: Callable[[Any], Any] | None = None,
+    of: str | None = None,
+    times: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A fan chart of the past and the future: the median, and the 50%, 80% and 95% bands.
+
+    Args:
+        result: From `predict`.
+        observations: The data, one number for each time, to draw as points.
+        select: `select(x)` picks one number from an observation, or from a state.
+        of: "observations" or "states". By default, the first if the prediction has them.
+        times: The values on the horizontal axis: those of the data, then those of the forecast.
+        ax: The axes to draw on.
+    """
+    expect(result, Prediction, "predict")
+    options = ("states",) if result.observations is None else ("observations", "states")
+    of = _checks.choice("of", of or options[0], options)
+    draws = np.asarray(jax.vmap(jax.vmap(_picker(select)))(getattr(result.check(), of)), float)
+    times, n_past = time_axis(times, draws.shape[1]), int(result.n_observed)
+    if len(times) != draws.shape[1]:
+        raise ValueError(
+            f"`times` must cover the {n_past} observations and then the {draws.shape[1] - n_past} "
+            f"steps, but has {len(times)} entries."
+        )
+    ax = axes(ax, "time", of.removesuffix("s"))
+    if observations is not None:
+        _data(ax, times[: len(observations)], observations)
+    (line,) = ax.plot(times, np.median(draws, 0), label="median; 50%, 80% and 95% bands")
+    for tail in (0.25, 0.1, 0.025):
+        band = np.quantile(draws, [tail, 1 - tail], axis=0)
+        ax.fill_between(times, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    if n_past < len(times):
+        ax.axvline(times[n_past - 1], color="0.35", linestyle=":", label="last observation")
+    ax.legend()
+    return ax
