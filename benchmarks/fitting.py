@@ -20,6 +20,7 @@ from twistjax._fitting.fitter import Fitter
 
 KEY = jax.random.key(0)
 POSITIVE = (0, None)
+QUICK = {"max_rounds": 1, "method": tj.Bootstrap(), "n_particles": 64}
 
 
 def flat(params, names):
@@ -153,22 +154,74 @@ def wti(quick):
     Table("fitting WTI").add({**row, "seconds": seconds})
 
 
-def coverage(n_data_sets):
-    """How often the estimate ± 1.96 standard errors covers the truth. A NaN counts as a miss."""
+def _saturation(p, x, y, t):
+    return jax.scipy.stats.norm.logpdf(y, p["top"] * (t + 1) / (p["half"] + t + 1) + x, 0.01)
+
+
+def _elimination(p, x, y, t):
+    level = p["dose"] * (jnp.exp(-p["out"] * (t + 1) / 10) - jnp.exp(-2 * (t + 1) / 10))
+    return jax.scipy.stats.norm.logpdf(y, level / (2 - p["out"]) + x, 0.01)
+
+
+def exact_ridges(n_keys):
+    """Curves seen through a hidden noise and a plain one, from starts off by a factor of 5."""
+    table, times = Table("bent ridges with exact likelihoods"), np.arange(1, 11)
+    hidden = tj.Gaussian(lambda p, x, t: (0.0, 0.01))
+    problems = {
+        "saturation": (
+            _saturation,
+            lambda half, top: top * times / (half + times),
+            {"half": (40.0, 0.2), "top": (3.0, 5)},
+        ),
+        "elimination": (
+            _elimination,
+            lambda dose, out: dose * (np.exp(-out * times / 10) - np.exp(-times / 5)) / (2 - out),
+            {"dose": (0.5, 5), "out": (0.3, 0.2)},
+        ),
+    }
+    for name, (log_potential, curve, params) in problems.items():
+        truth, sd = np.array([value for value, _ in params.values()]), 0.01 * 2**0.5
+        ys = np.random.default_rng(0).normal(curve(*truth), sd)
+
+        def f(x, curve=curve, ys=ys, sd=sd):
+            return stats.norm.logpdf(ys, curve(*x), sd).sum()
+
+        start = {k: value * factor for k, (value, factor) in params.items()}
+        model, top = tj.Model(hidden, hidden, log_potential, start), highest(f, truth)[0]
+        keys = map(jax.random.key, range(n_keys))
+        fits = [tj.maximize(key, model, ys, progress=False) for key in keys]
+        shortfalls = np.array([top - f(flat(fit.params, params)) for fit in fits])
+        table.add(
+            {
+                "problem": name,
+                "keys": n_keys,
+                "within 0.05": int(np.sum(shortfalls < 0.05)),
+                "converged": sum(bool(fit.converged) for fit in fits),
+                "worst shortfall": shortfalls.max(),
+            }
+        )
+
+
+def coverage(n_data_sets, **options):
+    """How often each kind of 95% interval covers the truth. A NaN counts as a miss."""
     truth, bounds = tj.models.sir(), {"beta": POSITIVE, "gamma": POSITIVE, "reporting": (0, 1)}
-    start = tj.models.sir(1.0, 0.1, 0.3)
+    start, true = tj.models.sir(1.0, 0.1, 0.3), flat(truth.params, bounds)
+    options |= {"progress": False}
 
     def study(i):
-        ys = tj.models.simulate(jax.random.key(1000 + i), truth, 60)[1]
-        fit = tj.maximize(
-            jax.random.key(i), start, ys, free=list(bounds), bounds=bounds, progress=False
-        )
-        errors = abs(flat(fit.params, bounds) - flat(truth.params, bounds))
-        return np.r_[fit.converged, errors <= 1.96 * flat(fit.params_se, bounds)]
+        key, ys = jax.random.key(i), tj.models.simulate(jax.random.key(1000 + i), truth, 60)[1]
+        fit = tj.maximize(key, start, ys, free=list(bounds), bounds=bounds, **options)
+        wald = abs(flat(fit.params, bounds) - true) <= 1.96 * flat(fit.params_se, bounds)
+        profiles = [tj.profile(key, start, ys, name, starts=fit, **options) for name in bounds]
+        low, high = np.transpose([result.interval for result in profiles])
+        printed = [name not in fit.not_quadratic for name in bounds]
+        printed &= np.isfinite(flat(fit.params_se, bounds))
+        return wald, printed, wald & printed, (low <= true) & (true <= high)
 
-    converged, *covered = np.sum(in_parallel(study, range(n_data_sets)), 0).tolist()
-    counts = dict(zip(bounds, covered, strict=True))
-    Table("coverage on SIR").add({"data sets": n_data_sets, "converged": converged, **counts})
+    table = Table(f"coverage on {n_data_sets} SIR epidemics")
+    kinds = "± 1.96 standard errors cover", "are printed", "are printed and cover", "profiles cover"
+    for kind, row in zip(kinds, np.sum(in_parallel(study, range(n_data_sets)), 0), strict=True):
+        table.add({"how many": kind, **dict(zip(bounds, row.tolist(), strict=True))})
 
 
 class Course(NamedTuple):
@@ -306,7 +359,7 @@ def race(name, quick):
     starts = {
         k: rng.uniform(*ends, (8, *np.shape(ends[0]))) for k, ends in COURSES[name].box.items()
     }
-    options = {"max_rounds": 1, "method": tj.Bootstrap(), "n_particles": 64} if quick else {}
+    options = QUICK if quick else {}
     theirs, their_seconds, ends = run_pypomp(name, model, length, starts, n_particles, n_iterations)
     fit, seconds, leader, first = run_ours(name, model, ys, starts, **options)
 
@@ -351,7 +404,8 @@ if __name__ == "__main__":
     STUDIES = {
         "accuracy": accuracy,
         "wti": wti,
-        "coverage": lambda quick: coverage(2 if quick else 100),
+        "ridges": lambda quick: exact_ridges(1 if quick else 20),
+        "coverage": lambda quick: coverage(1, **QUICK) if quick else coverage(100),
         **{name: functools.partial(race, name) for name in COURSES},
     }
     args = arguments(__doc__, only={"nargs": "+", "choices": STUDIES, "default": list(STUDIES)})

@@ -1,6 +1,7 @@
 """Most tests use a model whose state is beside the point, so its likelihood is any function."""
 
 import pickle
+import re
 import types
 
 import jax
@@ -13,14 +14,17 @@ from scipy import optimize, stats
 import twistjax as tj
 from benchmarks.fitting import exact_interval, flat, highest, kalman_function, standard_errors
 from tests.helpers import KEY, assert_estimates
-from twistjax._fitting import climb, swarm
+from twistjax._fitting import swarm
 from twistjax._fitting.interval import Point, end
+from twistjax._fitting.surface import Surface
 from twistjax._observations import as_series
 from twistjax._space import Space
 
 POSITIVE = (0, None)
 VARIANCES = dict.fromkeys(["noise_variance", "step_variance"], POSITIVE)
 NOISE = tj.Gaussian(lambda p, x, t: (0.0, 1.0))
+DOSES = np.linspace(0.1, 1, 10)
+REASONS = "finite|zero or NaN|settled|at a bound|flat|too noisy|runs fail|disagree"
 
 
 def _shape(p, x, y, t):
@@ -39,6 +43,11 @@ def _shape(p, x, y, t):
         -1.5 * jnp.tanh(b**2) - b**2 / 40 - 8 * (a - 4 - b / 2) ** 2 + 0.4 * x,  # with shoulders
         -((a - 2) ** 2) / 0.08 - (b - a) ** 2 / 8 + 0.4 * x,  # a clear peak, with noise
         -50 * (b - (a - 3) ** 2) ** 2 - 0.1 * ((a - 3) ** 2 - 1) ** 2,  # one bent hill, two tops
+        -200 * (b - a**2) ** 2 - (a - 2) ** 2 + 0.1 * x,  # a thin, bent ridge
+        -((a - 2) ** 2) - b**2 + jnp.where(x > 2.7, jnp.nan, 0),  # some runs fail, anywhere
+        -((a - 2) ** 2) - b**2 + 40 * x,  # very noisy
+        -((a - 0.01) ** 2) / 2 - (b - a) ** 2 / 2 + 0.4 * x,  # a peak beside a bound
+        -jnp.sum((a * DOSES / (b + DOSES) - 3 * DOSES / (4 + DOSES)) ** 2) / 2e-4,  # saturation
     ]
     return jnp.select([p["shape"] == i for i in range(len(shapes))], shapes) / 4
 
@@ -48,6 +57,13 @@ def hill(shape, a=1.0, b=2.0):
 
 
 HILL = {"free": ["a", "b"], "bounds": {"a": POSITIVE}, "method": tj.Bootstrap(), "progress": False}
+NOISY = HILL | {"n_particles": 16, "n_starts": 1}
+
+
+def reasons(fit):
+    """Each test names all that it expects, so it also shows that the others do not appear."""
+    assert fit.converged == (not fit.reason)
+    return re.findall(REASONS, fit.reason)
 
 
 @pytest.mark.heavy
@@ -58,6 +74,7 @@ def test_the_nile_from_a_poor_start():
     top, place = highest(f, x)
     assert fit.converged and f(x) > top - 0.02 and fit.params["initial_mean"] == 1000
     assert_estimates(fit, f(x))
+    assert fit.not_quadratic == ("step_variance",)
     np.testing.assert_allclose(flat(fit.params_se, VARIANCES), standard_errors(f, place), rtol=0.1)
 
     result = tj.profile(KEY, model, flow, "step_variance", [10000, 100, 1000], starts=fit).check()
@@ -117,7 +134,8 @@ def test_a_simulator_with_every_kind_of_parameter():
     assert swarm.acts_later(model, series, space).tolist() == [False, True, True, True, True]
     large = model.replace(params={**params, "u": np.zeros((100_000, 2))})
     arrays = np.zeros(5), np.ones(5), np.eye(5), np.eye(5)
-    program = swarm.wander.lower(np.zeros(2, np.uint32), large, series, *arrays, space, 512)
+    wander = jax.jit(lambda *inputs: swarm.wander(*inputs, space, 512))
+    program = wander.lower(np.zeros(2, np.uint32), large, series, *arrays)
     assert program.compile().memory_analysis().temp_size_in_bytes < 4 * large.params["u"].nbytes
 
 
@@ -138,7 +156,7 @@ def test_a_start_without_a_likelihood(shape):
 
 def test_no_likelihood_anywhere():
     fit = tj.maximize(KEY, *hill(8), **HILL)
-    assert not fit.converged and "finite" in fit.reason and np.isnan(fit.covariance).all()
+    assert reasons(fit) == ["finite"] and np.isnan(fit.covariance).all()
     with pytest.raises(tj.FilterError, match="IMPOSSIBLE at time 0"):
         fit.check()
 
@@ -148,13 +166,70 @@ def test_a_maximum_at_a_bound():
     assert not fit.converged and fit.reason == "The likelihood is highest at a bound of a."
     assert fit.log_likelihood > -0.02 and np.isnan(fit.params_se["a"])
     assert fit.params_se["b"] == pytest.approx(0.5**0.5, rel=0.1)
-    assert "Give `bounds`" in tj.maximize(KEY, *hill(7), **HILL).reason
+
+
+def test_a_noisy_peak_beside_a_bound_is_not_at_it():
+    fit = tj.maximize(KEY, *hill(16), **NOISY)
+    assert reasons(fit) == [] and "a" in fit.not_quadratic and fit.params["a"] > 0
+    np.testing.assert_allclose(flat(fit.params_se, "ab"), [1, 2**0.5], rtol=0.25)
+
+
+def test_a_share_that_vanishes():
+    def log_potential(p, x, y, t):
+        return jnp.array([30.0, 70.0]) @ jnp.log(p["w"][:2])
+
+    model, options = tj.Model(NOISE, NOISE, log_potential, {"w": np.ones(3) / 3}), {**HILL}
+    options |= {"free": ["w"], "bounds": {"w": "simplex"}}
+    fit = tj.maximize(KEY, model, np.zeros(1), **options)
+    assert fit.reason == "The likelihood is highest at a bound of w[2]."
+    np.testing.assert_allclose(fit.params["w"], [0.3, 0.7, 0], atol=0.005)
+    np.testing.assert_allclose(fit.params_se["w"], [0.0021**0.5] * 2 + [np.nan], rtol=0.1)
+
+
+def test_an_edge_that_is_no_bound():
+    fit = tj.maximize(KEY, *hill(7), n_starts=1, **HILL)
+    assert reasons(fit) == ["zero or NaN"] and np.isnan(fit.covariance).all()
+    np.testing.assert_allclose(flat(fit.params, "ab"), [2, 1], atol=0.1)
+    bounded = tj.maximize(KEY, *hill(7, b=0.0), **HILL | {"bounds": {"b": (None, 1)}})
+    assert bounded.reason == "The likelihood is highest at a bound of b."
+
+
+def test_runs_that_fail_by_chance_are_no_edge():
+    fit = tj.maximize(KEY, *hill(14), **NOISY)
+    assert reasons(fit) == ["runs fail"] and fit.status == tj.Status.INVALID
+    np.testing.assert_allclose(flat(fit.params, "ab"), [2, 0], atol=0.1)
+
+
+def test_runs_that_are_too_noisy():
+    assert "too noisy" in reasons(tj.maximize(KEY, *hill(15), max_rounds=1, **NOISY))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bent_ridge_under_noise(seed):
+    fit = tj.maximize(jax.random.key(seed), *hill(13, 0.4, 20.0), **NOISY | {"bounds": {}})
+    a, b = flat(fit.params, "ab")
+    assert reasons(fit) == [] and 200 * (b - a**2) ** 2 + (a - 2) ** 2 < 0.05
+    assert fit.params_se["a"] == pytest.approx(0.5**0.5, rel=0.2) and "b" in fit.not_quadratic
+
+
+def test_a_saturating_curve_from_far_along_its_ridge():
+    fit = tj.maximize(KEY, *hill(17, 15.0, 0.8), **HILL)
+    assert reasons(fit) == [] and fit.log_likelihood > -0.05
+
+
+@pytest.mark.parametrize("bounds", [(-1e6, 1e6), (-1e9, 1e9), (-1e6, None), (None, 1e9)])
+def test_far_bounds_are_like_none(bounds):
+    options = HILL | {"bounds": {"a": bounds, "b": bounds}}
+    fit = tj.maximize(KEY, *hill(0, 0.0, 0.0), n_starts=1, **options)
+    assert reasons(fit) == [] and not fit.not_quadratic
+    np.testing.assert_allclose(flat(fit.params, "ab"), 2, atol=0.02)
+    np.testing.assert_allclose(fit.covariance, [[1, 1], [1, 5]], rtol=0.02)
 
 
 @pytest.mark.parametrize("shape", [2, 3])
 def test_ridges(shape):
     fit = tj.maximize(KEY, *hill(shape), **HILL)
-    assert not fit.converged and "flat" in fit.reason and fit.log_likelihood > -0.02
+    assert reasons(fit) == ["flat"] and fit.log_likelihood > -0.02
     assert np.isnan(flat(fit.params_se, "ab")).any()
 
 
@@ -164,27 +239,20 @@ def test_a_peak_with_a_gentle_side_is_no_ridge():
     assert fit.log_likelihood > -0.02 and np.isfinite(flat(fit.params_se, "ab")).all()
 
 
-def test_a_noisy_peaks_intervals_reach_past_its_shoulders():
-    fit = tj.maximize(KEY, *hill(10, 4.0, 0.5), n_particles=16, **HILL)
+def test_a_noisy_peak_with_shoulders_names_the_call_for_its_interval():
+    model, ys = hill(10, 4.0, 0.5)
+    fit = tj.maximize(KEY, model, ys, **NOISY)
+    assert reasons(fit) == [] and "b" in fit.not_quadratic
+    assert "needs a profile" in repr(fit) and "tj.profile(key, model, observations, " in repr(fit)
     edge = optimize.brentq(lambda b: 1.5 * np.tanh(b**2) + b**2 / 40 - 1.92, 0, 10)
-    assert fit.converged, fit.reason
-    assert 1.96 * fit.params_se["b"] == pytest.approx(edge, rel=0.25)  # the curvature gives 1.1
+    result = tj.profile(KEY, model, ys, "b", starts=fit, **NOISY)
+    np.testing.assert_allclose(result.interval, [-edge, edge], rtol=0.25)
 
 
 def test_a_noisy_quadratic_keeps_its_standard_errors():
     fit = tj.maximize(KEY, *hill(11), n_particles=16, **HILL)
     np.testing.assert_allclose(flat(fit.params_se, "ab"), [0.2, 4.04**0.5], rtol=0.2)
-
-
-def test_noise_does_not_pass_for_the_curvature_of_a_number_near_zero():
-    rng, w = np.random.default_rng(0), np.full(40, 0.01)
-
-    def run(points):
-        return -np.sum((points - w) ** 2, 1) / 2 + 0.1 * rng.normal(size=len(points))
-
-    unbounded = types.SimpleNamespace(is_logarithmic=np.zeros(len(w), bool))
-    lengths = np.diag(climb._calibrated(unbounded, run, w, np.diag(w / 10), 0, 0.4, 0.1))
-    assert np.mean(abs(np.log(lengths / 0.8**0.5)) < 1) > 0.9
+    assert reasons(fit) == [] and not fit.not_quadratic and "profile" not in repr(fit)
 
 
 def test_starts_on_one_bent_hill_agree():
@@ -194,17 +262,23 @@ def test_starts_on_one_bent_hill_agree():
 
 def test_starts_that_disagree():
     fit = tj.maximize(KEY, *hill(4), starts={"b": [-4.0, 4.0, 3.0]}, **HILL)
-    assert not fit.converged and "disagree" in fit.reason
+    assert reasons(fit) == ["disagree"]
     assert abs(fit.params["b"]) == pytest.approx(3, abs=0.01)
     assert "disagree" in tj.maximize(KEY, *hill(4), starts=fit, **HILL).reason
 
 
-def test_continuing_a_fit_and_sampling_from_it():
-    model, ys = hill(0, 1e4, 50.0)
-    first = tj.maximize(KEY, model, ys, max_rounds=1, **HILL)
-    assert not first.converged and "continue" in first.reason
+def test_continuing_a_fit():
+    model, ys = hill(13, 30.0, 900.0)
+    first = tj.maximize(KEY, model, ys, max_rounds=1, n_starts=1, **HILL)
+    assert reasons(first) == ["settled"] and np.isnan(flat(first.params_se, "ab")).all()
+    assert first.log_likelihood < -0.05 and "unknown" in repr(first)
     fit = tj.maximize(KEY, model, ys, starts=first, method=tj.Bootstrap())
     assert fit.converged and len(fit.trace["start"]) > len(first.trace["start"])
+
+
+def test_sampling_from_a_fit():
+    model, ys = hill(0)
+    fit = tj.maximize(KEY, model, ys, n_starts=1, **HILL)
 
     def log_prior(p):
         return -(p["a"] + p["b"] ** 2) / 100
@@ -226,12 +300,58 @@ def test_profiles_and_their_ends():
     np.testing.assert_allclose(alone.interval, [0, 1.92], atol=0.1)
 
 
+def test_a_profile_on_far_values():
+    ys = np.random.default_rng(0).normal(2, size=30)
+
+    def log_potential(p, x, y, t):
+        return jax.scipy.stats.norm.logpdf(y, p["a"], p["b"])
+
+    model, half = tj.Model(NOISE, NOISE, log_potential, {"a": 0.0, "b": 1.0}), np.expm1(3.8415 / 30)
+    values, options = np.linspace(-100, 100, 5), NOISY | {"bounds": {"b": POSITIVE}}
+    result = tj.profile(KEY, model, ys, "a", values, **options)
+    ends = ys.mean() + ys.std() * half**0.5 * np.array([-1, 1])
+    np.testing.assert_allclose(result.interval, ends, atol=0.01)
+    variances = np.mean((ys - values[:, None]) ** 2, 1)
+    heights = -15 * np.log(2 * np.pi * np.e * variances)
+    np.testing.assert_allclose(result.log_likelihood, heights, atol=0.02)
+
+
+@pytest.mark.parametrize("call", [tj.maximize, lambda *a, **k: tj.profile(*a, "a", **k)])
+def test_a_call_that_was_killed_goes_on(call, tmp_path, monkeypatch):
+    run, count = Surface._run, types.SimpleNamespace(done=0, most=np.inf)
+
+    def mortal(*inputs):
+        count.done += 1
+        if count.done > count.most:
+            raise KeyboardInterrupt
+        return run(*inputs)
+
+    monkeypatch.setattr(Surface, "_run", mortal)
+    whole, total = call(KEY, *hill(11), **NOISY), count.done
+    options = NOISY | {"checkpoint": tmp_path / "fit"}
+    for count.most in (0, total // 3, total // 3):
+        count.done = 0
+        with pytest.raises(KeyboardInterrupt):
+            call(KEY, *hill(11), **options)
+    for count.most in (total - 1, 0):
+        count.done = 0
+        jax.tree.map(np.testing.assert_array_equal, call(KEY, *hill(11), **options), whole)
+
+    model, ys = hill(11)
+    with pytest.raises(ValueError, match="observations"):
+        call(KEY, model, ys + 1, **options)
+    with pytest.raises(ValueError, match="params"):
+        call(KEY, *hill(0), **options)
+    with pytest.raises(ValueError, match="bounds"):
+        call(KEY, model, ys, **options | {"bounds": {}})
+
+
 def test_monte_carlo_error_widens_an_interval():
     def high(error):
-        def at(z, near=None):
+        def at(z):
             return Point(z, -(z**2) / 2, error, True)
 
-        return end(at(0), [at(1), at(5)], 2.0, at)[0]
+        return end(at(0), [at(1), at(5)], 2.0, 1.0, at)[0]
 
     assert high(0) == pytest.approx(2) and high(1) == pytest.approx(6**0.5)
 

@@ -275,6 +275,20 @@ class Space:
         ]
         return np.concatenate(rows)
 
+    @property
+    def is_share(self) -> np.ndarray:
+        """For each of the `values`."""
+        return np.array([e.simplex for e in self.entries for _ in range(math.prod(e.shape))])
+
+    @property
+    def value_bounds(self) -> np.ndarray:
+        """The low and high bound of each of the `values`, in two rows."""
+        rows = [
+            np.outer([0, 1], np.ones(math.prod(e.shape))) if e.simplex else [e.low, e.high]
+            for e in self.entries
+        ]
+        return np.concatenate(rows, 1)
+
     def directions(self) -> np.ndarray:
         """For each of the `values`, a row: the step in position that raises it."""
         rows, steps = [], np.eye(self.limits.shape[1])
@@ -302,7 +316,7 @@ class Space:
     def log_jacobian(self, z: Array) -> Array:
         return sum((entry.log_jacobian(part) for entry, part in self.parts(z)), jnp.zeros(()))
 
-    def params(self, z: Array, base: PyTree) -> PyTree:
+    def params(self, z: Any, base: PyTree) -> PyTree:
         """`base`, with its free entries at the position `z`."""
         old = named_leaves(base)
         new = {e.name: e.value(part).astype(old[e.name].dtype) for e, part in self.parts(z)}

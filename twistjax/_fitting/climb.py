@@ -1,7 +1,9 @@
-"""The last stretch: Newton steps on a quadratic that is fitted to twisted runs.
+"""The way to the top: a trust-region search on a surrogate of all the runs nearby.
 
-Each round learns a twist at the centre, and runs it at pairs of points on an ellipsoid. The
-ellipsoid follows the likelihood's contours, and is as small as the noise allows.
+Each round runs the filter at a design around the centre, refits the surrogate, and moves to its
+maximum (Conn, Scheinberg and Vicente, 2009). The design has the shape of the surrogate's curvature,
+and is as small as the noise allows. Design, surrogate and step are all in coordinates that bend
+with the ridge, as in geodesic acceleration (Transtrum and Sethna, 2012).
 """
 
 import math
@@ -10,227 +12,302 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twistjax._fitting.quadratic import Quadratic, fit_quadratic, root_of
-from twistjax._fitting.surface import Effort, Rng, Surface
-from twistjax._numerics import bits
+from twistjax._fitting.matrices import conditional, inverse, root_of, spectral
+from twistjax._fitting.surface import Kind, Rng, Surface
+from twistjax._fitting.surrogate import Prior, Surrogate, rounded
 
-MOST_NOISE = 1.0  # the sd of one run, above which more particles are used
-EXACT = 0.01  # a noise below which the ellipsoid is at its smallest
+CUTOFF = 1.92  # the fall at the ends of a 95% interval
 
 _LEAST_NOISE = 1e-4  # rounding
-_LEAST_DEPTH, _MOST_DEPTH = 3 * EXACT, 1.0
-_PRECISE = 0.05  # a noise below which a twist may be too sharp to lend to other points
-_AT_CENTRE = 6  # runs in each round
-_REACH = 2.5  # in radii, beyond which earlier points are forgotten
-_PATIENCE = 5  # rounds without progress
+_LEAST_DEPTH, _MOST_DEPTH = 0.1, 1.0
+_REPEATS = 4  # points of each design that are run twice, to measure the noise
+_REACH = 3.0  # in radii of the design, for earlier runs to count
+_PATIENCE = 4  # rounds without progress
+_TUNINGS = {0: 4, 3: 16, 9: 16, 20: 16}  # the rounds that choose the runs, and the most to pool
 
-
-Note = Callable[[np.ndarray, float], Any]  # is told each centre, and the likelihood there
+# Is told each centre and the likelihood there, and may return True to stop.
+Note = Callable[[Surface, np.ndarray, float], Any]
 
 
 def ignore(*_: Any) -> None:
     return None
 
 
-class Peak(NamedTuple):
-    """Where a climb ended."""
+class Bend(NamedTuple):
+    """A parabola: a step moves the other coordinates by `sizes` × the square of its `k`-th."""
 
+    k: int = 0
+    sizes: Any = 0.0
+
+    def __call__(self, steps: np.ndarray) -> np.ndarray:
+        return steps + self.sizes * steps[..., [self.k]] ** 2
+
+    def undone(self, offsets: np.ndarray) -> np.ndarray:
+        return offsets - self.sizes * offsets[..., [self.k]] ** 2
+
+    def carried(self, shape: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The axes in the columns of `shape`, as they lie after a `step`."""
+        return shape + np.outer(2 * step[self.k] * self.sizes, shape[self.k])
+
+
+class Peak(NamedTuple):
+    """Where a climb ended, in the coordinates of the chart of its `surface`."""
+
+    surface: Surface
     w: np.ndarray
     level: float
-    covariance: np.ndarray  # the inverse of the curvature, which is large where that is flat
-    noise: float
-    shortfall: float  # how far below the top it is likely to be
-    settled: bool
-    walled: bool  # whether runs fail close by
-    effort: Effort
+    covariance: Any = None  # the inverse of the curvature, which is large where that is flat
+    noise: float = 0.0
+    shortfall: float = np.nan  # how far below the top it is likely to be
+    settled: bool = False
+    at_bound: Any = False  # for each coordinate, whether the likelihood rises all the way to one
+    vague: Any = ()  # the axes along which no curvature shows
+    failures: Any = ()  # the points at which a run failed
+    bend: Bend = Bend()
 
-    @staticmethod
-    def nowhere(w: np.ndarray, effort: Effort) -> "Peak":
-        unknown = np.full((len(w), len(w)), np.nan)
-        return Peak(w, -np.inf, unknown, np.nan, np.nan, False, True, effort)
-
-
-def _widest(surface: Surface, w: np.ndarray) -> np.ndarray:
-    """How far each coordinate is explored where the likelihood is flat."""
-    return np.where(surface.is_logarithmic, 1, 10 * np.maximum(abs(w), 1))
+    @property
+    def z(self) -> np.ndarray:
+        return self.surface.chart.position(self.w)
 
 
-def _confined(surface: Surface, w: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """The same ellipsoid, cut down where it is too wide, and kept clear of rounding."""
-    units = _widest(surface, w)[:, None]
-    left, sizes, right = np.linalg.svd(shape / units)
-    return units * (left * np.clip(sizes, 1e-12, 1)) @ right
-
-
-def _calibrated(
-    surface: Surface,
-    run: Callable[[Any], np.ndarray],
-    w: np.ndarray,
-    shape: np.ndarray,
-    top: float,
-    aim: float,
-    noise: float,
-) -> np.ndarray:
-    """Stretch each axis until the likelihood falls by about `aim` at its ends."""
-    shape, todo = shape.copy(), np.arange(len(w))
-    for most in (10,) * 9 + (4, 4, 2):
-        ends = run(w + np.concatenate([shape.T[todo], -shape.T[todo]]))
-        # A fall that noise could explain counts as none, or an axis could stay far too short.
-        falls = abs(top - ends.reshape(2, -1).mean(0))
-        with np.errstate(divide="ignore"):
-            factors = np.maximum(np.sqrt(aim / falls), 2.5 * (falls < 2.5 * noise))
-        room = 1 / np.max(abs(shape[:, todo]) / _widest(surface, w)[:, None], 0)
-        factors = np.minimum(np.clip(factors, 1 / most, most), room)
-        shape[:, todo] *= factors
-        todo = todo[abs(np.log(factors)) > math.log(2)]
-        if not len(todo):
-            break
-    return shape
-
-
-def _design(rng: Rng, d: int) -> np.ndarray:
-    """Opposite pairs, in random orthogonal frames, so that slope and curvature do not mix."""
-    frames = [np.linalg.qr(rng.normal(size=(d, d)))[0] for _ in range(max(3, -(-12 // d)))]
-    return math.sqrt(d) * np.concatenate([*frames, *(-frame for frame in frames)])
-
-
-def _step(slopes: np.ndarray, curvatures: np.ndarray, length: float) -> np.ndarray:
-    """The best step of at most this length."""
-    dampings = np.r_[0, np.linalg.norm(slopes) / length * np.geomspace(1e-3, 1, 60)]
-    steps = slopes / (curvatures + dampings[:, None])
-    return steps[np.argmax(np.linalg.norm(steps, axis=1) <= length * (1 + 1e-9))]
-
-
-def _firm(fit: Quadratic, depth: float) -> np.ndarray:
-    """Curvatures that are safe to divide by."""
-    return np.maximum(np.maximum(abs(fit.curvatures), 2 * fit.curvature_errors), depth / 300)
-
-
-class _Round(NamedTuple):
-    centre: np.ndarray
-    points: np.ndarray
-    values: np.ndarray
+def _directions(rng: Rng, d: int) -> np.ndarray:
+    """Opposite pairs in random orthogonal frames, at lengths that tell one degree from another."""
+    lengths = math.sqrt(d) * np.linspace(0.7, 1.25, max(3, -(-10 // d)))
+    half = np.concatenate([length * np.linalg.qr(rng.normal(size=(d, d)))[0] for length in lengths])
+    return np.concatenate([half, -half])
 
 
 class _Climber:
-    """The ellipsoid is `w + shape @ u`, for |u| = √d."""
+    """The design is `w + bend(shape @ u)`, for |u| near √d. In u, `depth` is the curvature."""
 
     def __init__(self, surface: Surface, rng: Rng, w: np.ndarray, covariance: np.ndarray):
-        self.surface, self.rng, self.w, self.shape = surface, rng, w, root_of(covariance)
-        self.depth = 1.0  # the curvature that is wanted in u: the square of the size in sds
-        self.prior = np.eye(len(w))  # the curvature that is expected in u
-        self.noise, self.gain = np.nan, np.inf
-        self.rounds: list[_Round] = []
+        self.surface, self.rng, self.w, self.home = surface.near(rng, w), rng, w, w
+        self.shape, self.depth, self.widths = root_of(covariance), 1.0, np.zeros(len(w))
+        self.prior, self.bend = Prior(), Bend()
+        self.points, self.values = np.zeros((0, len(w))), np.zeros(0)
+        self.repeats: list[float] = []
+        self.departure = -np.inf  # the level at which the last step began, which runs vouch for
+        self.take_level()
+
+    def take_level(self) -> None:
+        first = self.run([self.w] * _REPEATS)
+        self.compare(first[:-1], first[1:])
+        self.level = np.median(first[first > -np.inf]) if first.max() > -np.inf else -np.inf
 
     def run(self, points: Any) -> np.ndarray:
-        return self.surface(self.rng, self.twist, points)
+        values = self.surface(self.rng, points)
+        self.points, self.values = np.r_[self.points, points], np.r_[self.values, values]
+        return values
 
-    def at_centre(self) -> np.ndarray:
-        """Learn a twist, and measure its noise. Gives the runs that did not fail."""
-        self.twist = self.surface.learn(self.rng, self.w)
-        values = self.run([self.w] * _AT_CENTRE)
-        found = values[values > -np.inf]
-        scatter = max(found.std(ddof=1), _LEAST_NOISE) if len(found) > 1 else MOST_NOISE
-        comparable = scatter > self.noise / 3  # unless the twist has become much better
-        self.noise = math.hypot(self.noise, scatter) / math.sqrt(2) if comparable else scatter
-        return found
+    def compare(self, first: np.ndarray, second: np.ndarray) -> None:
+        both = np.minimum(first, second) > -np.inf
+        self.repeats += abs(first[both] - second[both]).tolist()
 
-    def reshape(self, shape: np.ndarray) -> np.ndarray:
-        """Take on `shape`, as far as is allowed. Gives the factors by which the axes changed."""
-        shape = _confined(self.surface, self.w, shape)
-        change = np.linalg.solve(self.shape, shape)
-        self.shape, self.prior = shape, change.T @ self.prior @ change
-        return np.linalg.svd(change, compute_uv=False)
+    @property
+    def noise(self) -> float:
+        """The sd of a value. Two of them differ by about that, in the median."""
+        return max(float(np.median(self.repeats[-4 * _REPEATS :] or 1)), _LEAST_NOISE)
 
-    def resize(self, top: float, first: bool) -> None:
-        """Make the ellipsoid just large enough for its curvature to show above the noise."""
-        depth = max(np.clip(3 * self.noise, _LEAST_DEPTH, _MOST_DEPTH), self.noise)
-        if first:
-            aim = max(depth / 2, 4 * self.noise)
-            shape = self.shape * math.sqrt(2 * aim)
-            self.shape = _calibrated(self.surface, self.run, self.w, shape, top, aim, self.noise)
-            self.prior, self.depth = 2 * aim * self.prior, 2 * aim
-        self.reshape(self.shape * math.sqrt(depth / self.depth))
-        self.depth = depth
-
-    def survey(self, at_centre: np.ndarray) -> bool:
-        """Run at points on the ellipsoid. Gives whether any failed."""
-        d, top, effort = len(self.w), at_centre.mean(), self.surface.effort
-        points = (self.w + _design(self.rng, d) @ self.shape.T).astype(bits.real()).astype(float)
-        if self.noise < _PRECISE and not effort.own_twists:
-            lent = self.run(np.repeat(points[:2], 3, 0)).reshape(2, 3)
-            if np.isfinite(lent).all() and lent.var(1, ddof=1).mean() > (4 * self.noise) ** 2:
-                self.surface = self.surface.replace(effort=effort._replace(own_twists=True))
-        values = self.run(points)
-        changes = abs(top - values[values > -np.inf])
-        # A failure counts as a steep fall, so that the ellipsoid shrinks away from it.
-        steep = 4 * max(self.depth * d, np.median(changes) if len(changes) else 0)
-        points = np.concatenate([points, np.tile(self.w, (len(at_centre), 1))])
-        self.rounds.append(
-            _Round(self.w, points, np.r_[np.maximum(values, top - steep), at_centre])
-        )
-        return len(changes) < len(values)
-
-    def quadratic(self) -> Quadratic:
-        def local(points: np.ndarray) -> np.ndarray:
-            return np.linalg.solve(self.shape, (points - self.w).T).T
-
-        # Earlier rounds help on the way. At the top they would blur the curvature, which varies.
-        radius = math.sqrt(len(self.w))
-        reach = max(0.4, 3 * self.noise / self.depth) if self.gain < self.depth else 2 * radius
-        self.rounds = [r for r in self.rounds if np.linalg.norm(local(r.centre)) <= reach]
-        u = local(np.concatenate([r.points for r in self.rounds]))
-        near = np.linalg.norm(u, axis=1) <= _REACH * radius
-        near[-len(self.rounds[-1].values) :] = True  # wherever rounding has put them
-        values = np.concatenate([r.values for r in self.rounds])
-        return fit_quadratic(u[near], values[near], self.noise, self.prior)
-
-    def move(self, fit: Quadratic, axes: np.ndarray, firm: np.ndarray) -> None:
-        """The longest step towards the quadratic's top that runs do not speak against."""
-        newton, radius = float(np.linalg.norm(fit.slopes / firm)), math.sqrt(len(self.w))
-        if newton < radius / 4:
-            self.w = self.w + axes @ (fit.slopes / firm)
-            return
-        lengths = min(newton, 64 * radius) / 2.0 ** np.arange(9)
-        lengths = lengths[lengths >= min(newton, radius) / 4]
-        points = np.array([self.w + axes @ _step(fit.slopes, firm, length) for length in lengths])
-        values = self.run(np.repeat(points, 2, 0)).reshape(-1, 2).mean(1)
-        good = values >= max(values.max(), fit.level) - 1.5 * self.noise
-        self.w = points[np.argmax(good)] if good.any() else self.w
-
-    def advance(self, at_centre: np.ndarray) -> Peak:
-        """One Newton step. Gives what is known of the peak."""
-        walled, fit, start = self.survey(at_centre), self.quadratic(), self.w
-        firm, axes = _firm(fit, self.depth), self.shape @ fit.axes
-        self.gain, doubt = (np.sum(a**2 / firm) / 2 for a in (fit.slopes, fit.slope_errors))
-        self.move(fit, axes, firm)
-        self.prior = (fit.axes * firm) @ fit.axes.T
-        stretches = self.reshape(axes * np.sqrt(np.clip(self.depth / firm, 1 / 16, 6)))
-
-        error = np.sqrt(np.mean((fit.curvature_errors / np.maximum(firm, self.depth)) ** 2))
-        shortfall = self.gain + doubt
-        settled = bool(
-            shortfall < self.tolerance
-            and error < (0.06 if self.noise < _PRECISE else 0.12)
-            and abs(np.log2(stretches)).max() < 1
-        )
-        w, covariance = self.w if shortfall < self.tolerance else start, (axes / firm) @ axes.T
-        return Peak(
-            w, fit.level, covariance, self.noise, shortfall, settled, walled, self.surface.effort
-        )
+    @property
+    def least_depth(self) -> float:
+        """At which the curvature shows above the noise."""
+        depth = np.clip(10 * self.noise / math.sqrt(len(self.w)), _LEAST_DEPTH, _MOST_DEPTH)
+        return max(depth, self.noise)
 
     @property
     def tolerance(self) -> float:
-        return 5e-4 + self.noise * max(len(self.w), 5) / 50
+        return 1e-3 + self.noise * max(len(self.w), 5) / 40
 
-    def strengthen(self, stalled: bool) -> bool:
-        """Use more particles if noise is what stands in the way. Gives whether it is."""
-        n, near = self.surface.effort.n_particles, self.gain < len(self.w) * self.noise
-        needed = self.noise > MOST_NOISE and (near or stalled) and n < self.surface.most_particles
-        if needed:
-            self.surface = self.surface.replace(effort=Effort(4 * n))
-            self.rounds, self.noise = [], np.nan
-        return needed
+    def tune(self, most_runs: int) -> None:
+        corner = self.shape.sum(1) * math.sqrt(self.least_depth / self.depth)
+        old, neighbour = self.surface, self.surface.chart.inside(self.w + self.bend(corner))
+        self.surface = old.tuned(self.rng, self.w, neighbour, most_runs)
+        if (old.kind, old.n_runs) != (self.surface.kind, self.surface.n_runs):
+            self.repeats = []
+
+    def calibrate(self, todo: np.ndarray) -> None:
+        """Stretch these axes until the likelihood falls by half the `depth` at their ends."""
+        chart, before = self.surface.chart, self.shape.copy()
+        widest = np.where(chart.is_logarithmic, 1, np.ptp(chart.box, axis=0) / 2)
+        for most in (10,) * 20 + (4, 4, 2):
+            if not len(todo):
+                break
+            axes = self.shape.T[todo]
+            ends = self.surface(self.rng, chart.inside(self.w + np.concatenate([axes, -axes])))
+            falls = abs(self.level - ends.reshape(2, -1).mean(0))
+            # A fall that noise could explain counts as none, or an axis could stay far too short.
+            factors = np.sqrt(self.depth / 2 / np.maximum(falls, 1e-9))
+            factors = np.clip(np.maximum(factors, 2.5 * (falls < 2.5 * self.noise)), 1 / most, most)
+            factors /= np.maximum(factors * np.max(abs(axes) / widest, 1), 1)
+            self.shape[:, todo] *= factors
+            todo = todo[abs(np.log2(factors)) > 1]
+        self.shape[:, todo] = before[:, todo]  # they have no effect
+
+    def linearise(self) -> bool:
+        """Take off the log scale each number whose bound is about as likely as the centre."""
+        chart, d = self.surface.chart, len(self.w)
+        sds = np.linalg.norm(self.shape, axis=1) / min(math.sqrt(self.depth), 1)
+        wide = np.flatnonzero(chart.is_logarithmic & (sds > 0.7))
+        values = self.surface(self.rng, [chart.at_bound(self.w, k) for k in wide.tolist()])
+        which = np.isin(np.arange(d), wide[values > self.level - CUTOFF])
+        if not which.any():
+            return False
+        z = chart.position(self.w)
+        self.surface = self.surface.replace(chart=(chart := chart.linearised(which, z)))
+        self.w = self.home = chart.inside(chart.coordinates(z))
+        distances = np.maximum(abs(chart.box - self.w).min(0), 1e-6 * abs(self.w))
+        precision = inverse(self.shape @ self.shape.T) * np.outer(~which, ~which)
+        self.shape = root_of(
+            inverse(precision + np.diag(which / np.maximum(distances, 1e-30) ** 2))
+        )
+        self.points, self.values, self.bend = self.points[:0], self.values[:0], Bend()
+        self.take_level()
+        self.calibrate(np.flatnonzero(which))
+        self.widths = np.linalg.norm(self.shape, axis=1)
+        return True
+
+    def place(self, u: np.ndarray) -> np.ndarray:
+        return self.w + self.bend(u @ self.shape.T)
+
+    def local(self, points: np.ndarray, bend: Bend) -> np.ndarray:
+        return np.linalg.solve(self.shape, bend.undone(points - self.w).T).T
+
+    def survey(self) -> np.ndarray:
+        """Run a design. Gives a curvature that would draw it in from where runs failed."""
+        d, chart, u = len(self.w), self.surface.chart, _directions(self.rng, len(self.w))
+        if np.linalg.norm(self.local(self.home, self.bend)) > math.sqrt(d) / 2:
+            self.surface, self.home = self.surface.near(self.rng, self.w), self.w
+        design = chart.inside(2 * chart.inside(self.place(u)) - self.place(u))  # reflected
+        repeated = self.rng.choice(len(u), _REPEATS, replace=False)
+        values = self.run(np.r_[design, design[repeated], [self.w] * 2])
+        self.compare(values[repeated], values[len(u) : -2])
+        failed = (values[: len(u)] == -np.inf).reshape(2, -1)
+        side, both = 2 * failed.ravel() @ u / len(u), u[: len(u) // 2][failed.all(0)]
+        return 8 * np.outer(side, side) + 2 * both.T @ both / d
+
+    def fitted(self) -> Surrogate | None:
+        """The surrogate of the runs nearby, under the bend that explains them best."""
+        d, distances = len(self.w), np.linalg.norm(self.local(self.points, self.bend), axis=1)
+        kept = np.flatnonzero((distances < _REACH * math.sqrt(d)) & (self.values > -np.inf))
+        kept = kept[-max(300, d * (d + 12) // 2) :]
+        if not len(kept):
+            return None
+
+        def under(bend: Bend) -> tuple[Surrogate, Bend]:
+            u = self.local(self.points[kept], bend)
+            return Surrogate(u, self.values[kept], self.depth, self.noise, self.prior), bend
+
+        first = under(self.bend)
+        self.prior, others = first[0].prior, map(under, self.bends(first[0]))
+        surrogate, self.bend = min([first, *others], key=lambda pair: pair[0].cost)
+        self.prior = surrogate.prior
+        return surrogate
+
+    def bends(self, surrogate: Surrogate) -> list[Bend]:
+        """The present one corrected, and the largest of those in other coordinates.
+
+        Each is the Newton step back onto the ridge, from a point on its tangent. A coordinate that
+        has met a bound does not bend, so that the box stays one.
+        """
+        chart, zero = self.surface.chart, 0 * self.w
+        is_boxed = (chart.linear & chart.space.is_logarithmic)[chart.free]
+        curvature = rounded(surrogate.curvature(zero) / self.depth)
+        inner = spectral(curvature, lambda a: 1 / np.maximum(abs(a), 0.25))
+        covariance, back = self.shape @ inner @ self.shape.T, np.linalg.inv(self.shape)
+        found = {}
+        for k in range(len(zero)):
+            tangent = back @ covariance[k]
+            tangent *= 1.5 / np.linalg.norm(tangent)
+            slopes = surrogate.slope(np.array([tangent, -tangent, zero]))
+            pull = rounded(np.array([0.5, 0.5, -1]) @ slopes / self.depth) @ back
+            offset = conditional(covariance, is_boxed | (np.arange(len(zero)) == k)) @ pull
+            sizes = offset / (self.shape[k] @ tangent) ** 2 + (k == self.bend.k) * self.bend.sizes
+            if (size := np.linalg.norm(back @ offset)) > 0.1:
+                found[k] = size, Bend(k, sizes)
+        present = [found.pop(self.bend.k)[1]] if self.bend.k in found else []
+        return present + [bend for _, bend in sorted(found.values(), key=lambda f: f[0])[-1:]]
+
+    def step(self, surrogate: Surrogate) -> tuple[list[np.ndarray], int, float]:
+        """The centre and the surrogate's maxima in wider balls; which to take, and its level."""
+        chart, radius = self.surface.chart, math.sqrt(len(self.w)) / 2
+        norms = np.tile(np.linalg.norm(self.shape, axis=1), 2)
+        room = np.r_[self.w - chart.box[0], chart.box[1] - self.w] / norms
+        rows = np.r_[-self.shape, self.shape] / norms[:, None]
+        path, is_near = [0 * self.w], room < 100 * radius
+        for reach in radius * 2.0 ** np.arange(6):
+            path.append(surrogate.top(path[-1], reach, rows[is_near], room[is_near]))
+            if np.linalg.norm(path[-1]) < 0.99 * reach:
+                break
+        if len(path) == 2 and self.values[-6 * len(self.w) :].min() > -np.inf:
+            return path, 1, float(surrogate(path[1]))
+        # The longest step that runs do not speak against.
+        points = np.repeat(chart.inside(self.place(np.array(path[1:]))), 2, 0)
+        values = np.r_[surrogate(path[0]), self.run(points).reshape(-1, 2).mean(1)]
+        chosen = np.flatnonzero(values >= values.max() - 1.5 * self.noise)[-1]
+        return path, chosen, float(values[chosen] if chosen > 2 else surrogate(path[chosen]))
+
+    def reshape(self, change: np.ndarray) -> np.ndarray:
+        """Apply `change` to the shape, as far as is allowed. Gives the factors of its axes."""
+        chart, old = self.surface.chart, self.shape
+        linear = np.minimum(
+            10 * np.maximum(abs(self.w), self.widths), np.ptp(chart.box, axis=0) / 2
+        )
+        units = np.where(chart.is_logarithmic, 1, linear)[:, None]
+        left, sizes, right = np.linalg.svd(old @ change / units)
+        self.shape = units * (left * np.clip(sizes, 1e-9, 1)) @ right
+        return np.linalg.svd(np.linalg.solve(old, self.shape), compute_uv=False)
+
+    def advance(self, is_final: bool) -> Peak | None:
+        """One round. A final climb is not settled until it knows the curvature too."""
+        d, chart, depth = len(self.w), self.surface.chart, self.depth
+        barrier = self.survey()
+        if (surrogate := self.fitted()) is None:
+            return None
+        path, chosen, self.level = self.step(surrogate)
+        self.departure = float(surrogate(path[0]))
+        trusted = path[min(chosen, 2)]  # within the design
+        gain = depth * rounded((surrogate(path[:3][-1]) - surrogate(path[0])) / depth)
+        self.w = chart.inside(self.place(path[chosen]))
+        self.shape = self.bend.carried(self.shape, self.shape @ path[chosen])
+
+        # From here on in units of the depth.
+        at_bound, pressure = self.against_bounds(surrogate, trusted)
+        curvature = rounded(surrogate.curvature(trusted) / depth)
+        sizes, vectors = np.linalg.eigh(curvature + np.outer(pressure, pressure))
+        slope_errors, errors = rounded(surrogate.errors(trusted, vectors.T) / depth)
+        firm = np.maximum(np.maximum(abs(sizes), errors), 1 / 300)
+        shortfall = max(gain, self.level - surrogate(path[0]))
+        shortfall += depth * np.sum(slope_errors**2 / firm) / 2
+        principal = self.shape @ vectors
+        covariance = (principal / (depth * firm)) @ principal.T
+        vague = principal.T[sizes < np.maximum(2 * errors, 1 / 4)]
+
+        # The design shrinks away from failures, and is wider while there is far to go.
+        wanted = (vectors * firm) @ vectors.T + barrier
+        self.depth = max(self.least_depth, np.clip(gain / d, depth / 12, 4 * depth))
+        change = spectral(wanted, lambda a: np.sqrt(np.clip(self.depth / depth / a, 1 / 25, 6)))
+        stretches = self.reshape(change)
+
+        settled = shortfall < self.tolerance and abs(np.log2(stretches)).max() < 1
+        if is_final:
+            error = np.sqrt(np.mean((errors / np.maximum(firm, 1)) ** 2))
+            settled &= error < np.clip(3 * self.noise, 0.03, 0.15)
+        failures = self.points[self.values == -np.inf]
+        found = covariance, self.noise, shortfall, bool(settled), at_bound, vague, failures
+        return Peak(self.surface, self.w, self.level, *found, self.bend)
+
+    def against_bounds(self, surrogate: Surrogate, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the likelihood clearly rises up to the box's edge, and that part of its slope."""
+        slope = rounded(surrogate.slope(u) / self.depth)
+        distances = abs(self.surface.chart.box - self.w)
+        touches = distances.min(0) < 1e-3 * np.linalg.norm(self.shape, axis=1)
+        if not touches.any():
+            return touches, 0 * slope
+        ways = np.linalg.pinv(self.shape[touches]).T
+        ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+        rises = ways @ slope * np.where(distances.argmin(0), 1, -1)[touches]
+        touches[touches] = rises > 0.1 + 3 * surrogate.errors(u, ways)[0] / self.depth
+        return touches, np.linalg.pinv(self.shape[touches]) @ self.shape[touches] @ slope
 
 
 def climb(
@@ -240,28 +317,46 @@ def climb(
     covariance: np.ndarray | None,
     n_rounds: int,
     note: Note = ignore,
+    is_final: bool = False,
+    slack: float = 0.0,
+    bend: Bend | None = None,
 ) -> Peak:
-    """Climb from `w`. A guess at the `covariance` saves time. `note` may return True to stop."""
+    """Climb from `w`. A guess at the `covariance` and the `bend` saves time.
+
+    A final climb chooses its runs. One that may fall short by `slack` ends sooner.
+    """
+    if not len(w):
+        return Peak(surface, w, surface.apart(rng, [w] * 2).mean(), shortfall=0, settled=True)
+    sds = 0.1 * np.where(surface.chart.is_logarithmic | (w == 0), 1, abs(w))
+    climber = _Climber(surface, rng, w, np.diag(sds**2) if covariance is None else covariance)
+    climber.bend = bend or Bend()
+    peak = Peak(surface, w, climber.level, covariance, climber.noise)
+    if climber.level == -np.inf:
+        return peak
     if covariance is None:
-        covariance = np.diag(0.1 * surface.scales(w)) ** 2
-    climber, peak = _Climber(surface, rng, w, covariance), Peak.nowhere(w, surface.effort)
+        climber.depth = max(1, 8 * climber.noise)
+        climber.calibrate(np.arange(len(w)))
+    climber.widths = np.linalg.norm(climber.shape, axis=1)
+    if covariance is not None:
+        climber.widths /= 10  # so that a flat ridge's design does not grow with every climb
+        climber.depth = climber.least_depth
+        climber.reshape(math.sqrt(climber.depth) * np.eye(len(w)))
+
     levels: list[float] = []
     for i in range(n_rounds):
-        found = climber.at_centre()
-        if not len(found):
-            return peak._replace(settled=False, walled=True)
-        top, noise = found.mean(), climber.noise
-        if not len(w):
-            return Peak(w, top, covariance, noise, 0.0, True, False, surface.effort)
-        if note(climber.w, top):
-            return peak._replace(w=climber.w, level=top)
-        climber.resize(top, first=i == 0)
-        peak = climber.advance(found)
-        levels.append(peak.level)
-        before = max(levels[:-_PATIENCE], default=-np.inf)
-        stalled = max(levels[-_PATIENCE:]) < before + 0.002 + noise / 2
-        if climber.strengthen(stalled):
+        if note(climber.surface, climber.w, climber.level):
+            break
+        if climber.linearise():
             levels = []
-        elif peak.settled or stalled:
-            return peak._replace(settled=bool(climber.gain < 2 * climber.tolerance + 0.05))
-    return peak._replace(settled=False)
+        if is_final and i in _TUNINGS and surface.kind != Kind.ROUGH:
+            climber.tune(_TUNINGS[i])
+        if (new := climber.advance(is_final)) is None:
+            break
+        peak, levels = new, [*levels, climber.departure]
+        if peak.settled or peak.shortfall < slack:
+            break
+        lagging = np.maximum.accumulate(levels) > max(levels) - 0.002 - peak.noise / 2
+        is_close = peak.shortfall < 2 * climber.tolerance + 0.02
+        if lagging.sum() > _PATIENCE * (1 if is_close else 2):
+            return peak._replace(settled=bool(is_close))
+    return peak

@@ -28,15 +28,17 @@ class Fit(Checked):
         log_likelihood: From fresh runs there, which played no part in the search.
         standard_error: Its Monte Carlo error.
         params_se: The standard errors of the free entries, on their own scale. They are NaN at a
-            bound and along a flat ridge, and the others then take those entries as known.
-        covariance: The inverse of the observed information, with a row for each of `names`. If
-            runs are noisy and the likelihood is far from quadratic, it is widened along a ridge.
+            bound and along a flat ridge, and the others then take those entries as known. All are
+            NaN if the search has not settled.
+        covariance: The inverse of the observed information, with a row for each of `names`.
         converged: Whether this is one clear maximum inside the bounds.
         status: A `Status`. It is OK if a finite likelihood was found, converged or not.
         failed_at: Otherwise the time at which the filter failed, and −1 if it did not.
         trace: The search, in a dict with a row for each step: its "start", its "params", a rough
             "log_likelihood", and whether its runs were "twisted".
         reason: Why `converged` is false, or "".
+        not_quadratic: Those of `names` for which the estimate ± 1.96 standard errors is no fair
+            interval. `profile` gives one.
     """
 
     params: PyTree
@@ -51,6 +53,7 @@ class Fit(Checked):
     reason: str = dataclasses.field(metadata=STATIC)
     _space: Space = dataclasses.field(metadata=STATIC)
     _rivals: np.ndarray  # the positions at which the other starts ended
+    not_quadratic: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
 
     _shown = ("log_likelihood", "standard_error", "converged", "status")
 
@@ -77,16 +80,30 @@ class Fit(Checked):
         leaves = named_leaves(self.params)
         values = np.concatenate([np.ravel(leaves[name]) for name in self._space.names])
         errors = np.sqrt(np.diag(self.covariance))
+
+        def interval(name: str, value: float, error: float) -> str:
+            if name in self.not_quadratic:
+                return "needs a profile"
+            ends = value - 1.96 * error, value + 1.96 * error
+            digits = np.clip(2 + np.log10(max(abs(value), error) / error), 3, 8) if error > 0 else 0
+            return " to ".join(f"{end:.{round(digits)}g}" for end in ends) if digits else "unknown"
+
         rows = [
-            (name, f"{value:.6g}", f"{error:.3g}")
+            (name, f"{value:.6g}", f"{error:.3g}", interval(name, value, error))
             for name, value, error in zip(self.names, values, errors, strict=True)
         ]
         lines = [
             f"log_likelihood: {self.log_likelihood:.3f} ± {self.standard_error:.2g}",
             f"converged: {self.converged}" + f". {self.reason}" * bool(self.reason),
             f"status: {Status(int(self.status)).name}",
-            *table([("parameter", "estimate", "standard error"), *rows]),
+            *table([("parameter", "estimate", "standard error", "95% interval"), *rows]),
         ]
+        if self.not_quadratic:
+            lines.append(
+                f"The likelihood is far from quadratic in {', '.join(self.not_quadratic)}. For an "
+                f'interval, call tj.profile(key, model, observations, "{self.not_quadratic[0]}", '
+                "starts=fit)."
+            )
         return "\n  ".join(["Fit", *lines])
 
 
@@ -108,5 +125,8 @@ def covariance_from(fit: Fit, space: Space, z: Array) -> Array:
     known = ~jnp.any((back != 0) & ~(jnp.diag(own) > 0)[None], 1)
     covariance = dot(dot(back, jnp.where(jnp.isfinite(own), own, 0)), back.T)
     known &= (jnp.diag(covariance) > 0) & jnp.isfinite(jnp.diag(covariance))
+    # Next to a bound, a log's sd says nothing of how far a step should go.
+    shrink = jnp.where(space.is_logarithmic, jnp.minimum(2 / jnp.diag(covariance) ** 0.5, 1), 1)
+    covariance *= shrink[:, None] * shrink[None]
     guess = jnp.diag(0.1 * space.scales(z)) ** 2
     return jnp.where(known[:, None] & known[None], covariance, guess)

@@ -2,27 +2,30 @@
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from twistjax import _checks
 from twistjax._fitting import starts as starting
+from twistjax._fitting.chart import Chart
 from twistjax._fitting.climb import Peak
-from twistjax._fitting.fit import Fit, covariance_from, params_from
-from twistjax._fitting.fitter import Fitter
-from twistjax._fitting.surface import Effort, Rng, Surface
+from twistjax._fitting.fit import Fit, params_from
+from twistjax._fitting.fitter import Fitter, array
+from twistjax._fitting.surface import Rng, Surface
 from twistjax._fitting.swarm import acts_later
 from twistjax._inspection import prepared
-from twistjax._likelihood.learn import Learner, check_arguments
+from twistjax._likelihood.estimator import Estimator
+from twistjax._likelihood.learn import check_arguments
 from twistjax._model import Model, captured_tracers
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
+from twistjax._programs.checkpoint import checkpointed
 from twistjax._programs.progress import counter
 from twistjax._programs.workers import Workers, n_threads
 from twistjax._space import Bounds, Space, free_names
@@ -30,7 +33,6 @@ from twistjax._twists.method import Method
 
 _STARTS = 4
 _ROUNDS = 30
-_PARTICLES, _MOST_PARTICLES = 256, 4096
 _MOST_FREE = 64  # a quadratic in more has too many coefficients to fit
 
 
@@ -48,6 +50,7 @@ def fitting(
     model: Model,
     observations: Any,
     also_free: list[str],
+    call: tuple[str, dict[str, Any]],
     /,
     *,
     bounds: Bounds | None = None,
@@ -60,9 +63,13 @@ def fitting(
     n_particles: int | None = None,
     max_rounds: int = _ROUNDS,
     mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Iterator[tuple[Fitter, Rng, Any]]:
-    """Check the arguments. Gives a fitter, its randomness, and a function that does the fit."""
+    """Check the arguments. Gives a fitter, its randomness, and a function that does the fit.
+
+    `call` is the name of the public function, and its own settings.
+    """
     check_arguments(model, method, None)
     words, series = bits.key_words(key), prepared(model, observations, missing)
     refuse_tracers(words, model, series, starts, captured_tracers(model, series))
@@ -77,23 +84,29 @@ def fitting(
             f"limit is {_MOST_FREE}. Name covariates in `fixed`, or the parameters in `free`."
         )
     _checks.count("n_starts", n_starts), _checks.count("max_rounds", max_rounds)
-    if n_particles is not None:
-        _checks.particle_count("n_particles", n_particles)
-
-    workers, inputs = Workers.of(mesh, n_threads(model, series)), (model, series)
+    estimator, workers = Estimator(method, n_particles), Workers.of(mesh, n_threads(model, series))
     rng = np.random.default_rng(np.asarray(words).tolist())
-    with counter("runs", progress and jax.process_index() == 0) as bar:
+    settings = call[1] | {
+        "free": space.names,
+        "bounds": space,
+        "starts": (earlier.params, earlier.covariance, earlier._rivals) if earlier else starts,
+        "n_starts": n_starts,
+        "method": method,
+        "n_particles": n_particles,
+        "max_rounds": max_rounds,
+    }
+    with (
+        checkpointed(checkpoint, call[0], key, model, series, workers, **settings) as journal,
+        counter("runs", progress and jax.process_index() == 0) as bar,
+    ):
         surface = Surface(
-            workers.copies(inputs),
-            space,
-            Learner(method),
+            workers.copies((model, series)),
+            estimator,
             workers,
+            journal,
             bar.update,
             acts_later(model, series, space),
-            np.zeros(d),
-            np.eye(d),
-            Effort(n_particles or _PARTICLES),
-            n_particles or _MOST_PARTICLES,
+            Chart.at(space, np.zeros(d)),
         )
 
         def show(level: float) -> None:
@@ -108,22 +121,26 @@ def fitting(
                 first = starting.around(rng, space, model.params, n_starts)
             else:
                 first = starting.given(space, model.params, starts)
-            return fitter.fit(rng, *fitter.searched(rng, first))
+            return fitter.fit(rng, fitter.searched(rng, first))
 
         yield fitter, rng, run
 
 
 def _continued(fitter: Fitter, rng: Rng, earlier: Fit) -> tuple[Fit, Peak]:
-    space = fitter.surface.space
+    space = fitter.surface.chart.space
     z = starting.position(space, params_from(earlier, space, fitter.params))
     if earlier.status != 0:
-        return fitter.fit(rng, *fitter.searched(rng, z[None]))
+        return fitter.fit(rng, fitter.searched(rng, z[None]))
     same = space == earlier._space
     ends = [z, *(np.asarray(earlier._rivals, float) if same else ())]
-    covariance = np.asarray(covariance_from(earlier, space, jnp.asarray(z)), float)
-    fit, peak = fitter.fit(rng, dict(enumerate(ends)), covariance)
+    first, *others = (fitter.hill(i, end) for i, end in enumerate(ends))
+    if same and np.isfinite(earlier.covariance).all():
+        back = np.linalg.pinv(first.peak.surface.chart.jacobian(first.peak.w), 0)
+        covariance = back @ np.asarray(earlier.covariance, float) @ back.T
+        first = first._replace(peak=first.peak._replace(covariance=covariance))
+    fit, peak = fitter.fit(rng, [first, *others])
     if same:
-        trace = jax.tree.map(lambda *a: jnp.concatenate(a), earlier.trace, fit.trace)
+        trace = jax.tree.map(lambda a, b: array(np.r_[a, b], b.dtype), earlier.trace, fit.trace)
         fit = dataclasses.replace(fit, trace=trace)
     return fit, peak
 
@@ -143,13 +160,15 @@ def maximize(
     n_particles: int | None = None,
     max_rounds: int = _ROUNDS,
     mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Fit:
     """Find the maximum of the likelihood, with standard errors, for any kind of kernel.
 
-    Iterated filtering carries each start to the right region. From the best, Newton steps on a
-    quadratic, fitted to bootstrap and then twisted runs, reach the top and give the covariance. The
-    result depends on `key` alone. Python decides each step, so this cannot run under `jit`.
+    Iterated filtering (Ionides and others, 2015) carries each start to the right region. From the
+    best, a trust-region search on a surrogate of the runs follows any ridge to the top, and gives
+    the covariance. The result depends on `key` alone. Python decides each step, so this cannot run
+    under `jit`.
 
     Args:
         key: A JAX random key.
@@ -164,11 +183,13 @@ def maximize(
         n_starts: Without `starts`, how many to place at and around `model.params`.
         method: How the twist is learnt and sampled. None picks by the kernel and the state.
         missing: A boolean mask over time.
-        n_particles: The particles of each twisted run: by default 256, and up to 4,096 where the
-            runs are noisy.
-        max_rounds: The most Newton steps of one climb.
+        n_particles: The particles of each run, as for `estimate`. Where runs are noisy, up to 16
+            are pooled at each point.
+        max_rounds: The most steps of one climb.
         mesh: A `jax.sharding.Mesh` whose devices share the starts and the runs. With several
             processes, each makes the same call and gets the whole result.
+        checkpoint: The path of a file in which progress is saved. The same call goes on from it,
+            and gives the result of an unbroken one.
         progress: Show progress.
 
     Examples:
@@ -189,7 +210,8 @@ def maximize(
         "n_particles": n_particles,
         "max_rounds": max_rounds,
         "mesh": mesh,
+        "checkpoint": checkpoint,
         "progress": progress,
     }
-    with fitting(key, model, observations, [], **options) as (_, _, run):
+    with fitting(key, model, observations, [], ("maximize", {}), **options) as (_, _, run):
         return run()[0]

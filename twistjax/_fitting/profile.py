@@ -6,28 +6,26 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from twistjax import _checks
-from twistjax._fitting.climb import Peak, ignore
+from twistjax._fitting.climb import Peak
 from twistjax._fitting.fit import STATIC, Fit
-from twistjax._fitting.fitter import Value, measure
-from twistjax._fitting.interval import Point, end
+from twistjax._fitting.fitter import array
+from twistjax._fitting.interval import Point, cutoff, end, onward, root
 from twistjax._fitting.maximize import fitting, refuse_tracers
-from twistjax._fitting.probes import ascend, inverse, levels
-from twistjax._fitting.search import search
-from twistjax._fitting.surface import Rng, Surface
+from twistjax._fitting.ridge import Ridge
+from twistjax._fitting.surface import Rng
+from twistjax._likelihood.verdict import Verdict
 from twistjax._model import Model, check_model
-from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._space import Entry, Space, labels, named_leaves
 from twistjax._status import Checked
 from twistjax._table import is_one_result, table
 
-_FARTHEST = 5.0  # in sds, that the ridge is followed in a straight line
+_MOST_STEPS = 8  # to each side, where no values are given
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +34,7 @@ class Profile(Checked):
     """The maximum over the other free entries, at each value of one. It prints as a table.
 
     Attributes:
-        values: The values that were given.
+        values: The values that were given, or else those that were chosen.
         log_likelihood: At each, from fresh runs.
         standard_error: Its Monte Carlo error.
         params: The free entries at each, stacked as for `sweep`.
@@ -86,57 +84,82 @@ class Profile(Checked):
 class _Top(NamedTuple):
     """The maximum at one value."""
 
-    z: float
+    t: float
     peak: Peak
-    value: Value
+    value: Verdict | Fit
 
     @property
     def point(self) -> Point:
         error = math.hypot(self.value.standard_error, self.peak.shortfall)
-        return Point(self.z, self.value.log_likelihood, error, self.peak.settled)
+        return Point(self.t, float(self.value.log_likelihood), error, self.peak.settled)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Ridge:
-    """The maxima of a surface while its coordinate `k` is held."""
+class _Profiler:
+    """Works outwards from the fit, so that each search begins near its answer."""
 
-    k: int
-    summit: Peak
-    n_rounds: int
+    def __init__(self, rng: Rng, fit: Fit, ridge: Ridge, n_rounds: int, level: float):
+        self.rng, self.ridge, self.n_rounds = rng, ridge, n_rounds
+        self.summit = _Top(ridge.start, ridge.summit, fit)
+        self.quantile = NormalDist().inv_cdf((1 + level) / 2)
 
-    def _cut(self, surface: Surface, z: float) -> Surface:
-        origin = np.where(np.arange(len(surface.origin)) == self.k, z, 0)
-        return surface.replace(origin=origin, basis=np.delete(surface.basis, self.k, 1))
+    def at(self, t: float) -> _Top:
+        peak = self.ridge.at(self.rng, t, self.n_rounds)
+        return _Top(t, peak, peak.surface.measure(self.rng, peak.w, 8))
 
-    def guesses(self, z: float) -> list[np.ndarray]:
-        """The other coordinates as the fit's covariance predicts them, and as they are there."""
-        w, column = self.summit.w, np.nan_to_num(self.summit.covariance[self.k])
-        sd = math.sqrt(column[self.k]) or 1
-        sds = np.clip((z - w[self.k]) / sd, -_FARTHEST, _FARTHEST)
-        return [np.delete(w + share * sds * column / sd, self.k) for share in (1, 0.5, 0)]
+    def given(self, ts: list[float]) -> list[_Top]:
+        tops = {t: self.at(t) for t in sorted(set(ts), key=lambda t: abs(t - self.ridge.start))}
+        return [tops[t] for t in ts]
 
-    def top(self, surface: Surface, rng: Rng, z: float, guesses: list[np.ndarray]) -> _Top:
-        cut, w, covariance = self._cut(surface, z), guesses[0], None
-        if len(w):
-            values = levels(cut, rng, guesses)
-            w = guesses[values.argmax()]
-            if values.max() == -np.inf:
-                w = search(cut, rng, w[None], ignore)[0].best
-            elif self.summit.level > -np.inf:
-                others = np.ix_(*[np.arange(len(w) + 1) != self.k] * 2)
-                covariance = inverse(inverse(self.summit.covariance)[others])
-        peak = ascend(cut, rng, w, covariance, self.n_rounds).peak
-        return _Top(z, peak, measure(cut.replace(effort=peak.effort), rng, peak.w, 8))
+    def chosen(self, bounds: list[float | None]) -> list[_Top]:
+        """About an sd apart, until the profile has fallen past the cutoff, or meets a bound."""
+        tops, top = [self.summit], self.summit.point
+        if not math.isfinite(top.log_likelihood):
+            return tops
+        for way, bound in zip((-1, 1), bounds, strict=True):
+            last = top
+            for left in range(_MOST_STEPS, -1, -1):
+                t = top.t + way * onward(top, last, self.ridge.sd, root(top, last) + 0.8)
+                if bound is not None and (way * t > way * bound or not left):
+                    t = bound
+                tops.append(self.at(t))
+                last = tops[-1].point
+                if t == bound or root(top, last) > cutoff(top, last, self.quantile):
+                    break
+        return sorted(tops, key=lambda top: top.t)
 
-    def improved(self, surface: Surface, rng: Rng, top: _Top, neighbours: list[_Top]) -> _Top:
-        """Climb again if a neighbour's answer beats this value's own."""
-        guesses = [other.peak.w for other in neighbours if other.peak.level > -np.inf]
-        if not guesses or not len(top.peak.w):
-            return top
-        best = levels(self._cut(surface, top.z), rng, guesses).max()
-        if best > top.peak.level + 0.05 + 2 * np.nan_to_num(top.peak.noise):
-            return max(top, self.top(surface, rng, top.z, guesses), key=lambda t: t.peak.level)
-        return top
+    def interval(
+        self, tops: list[_Top], bounds: list[float | None]
+    ) -> tuple[list[float | None], list[str]]:
+        """The ends as coordinates, and any doubts about them."""
+        points, fitted, reasons = [top.point for top in tops], self.summit.point, []
+        finite = [point for point in (fitted, *points) if math.isfinite(point.log_likelihood)]
+        if not finite:
+            return [np.nan, np.nan], ["No value has a finite likelihood."]
+        # The best of many noisy points is too high, so one replaces the fit only if clearly better.
+        best = max(
+            finite, key=lambda p: p.log_likelihood - (p is not fitted) * (0.05 + 4 * p.error)
+        )
+        if best is not fitted:
+            reasons.append(
+                "A value beats `fit`, so that is not the maximum. Fit again from `params`."
+            )
+        elif not fitted.settled:
+            reasons.append("The search for the maximum had not settled.")
+
+        ends = []
+        for way, word, bound in zip((-1, 1), ("lowest", "highest"), bounds, strict=True):
+            side = [point for point in points[::way] if way * point.t > way * best.t]
+            t, firm = end(best, side, self.quantile, self.ridge.sd, lambda t: self.at(t).point)
+            if t is None and points[::way][-1].t == bound:
+                t = bound
+            if t is None:
+                reasons.append(
+                    f"The interval runs past the {word} of `values`. Give a wider range."
+                )
+            if not firm:
+                reasons.append(f"The search at the interval's {word} end had not settled.")
+            ends.append(t)
+        return ends, reasons
 
 
 def _leaf_of(params: PyTree, name: str) -> str:
@@ -179,7 +202,7 @@ def profile(
     model: Model,
     observations: Any,
     name: str,
-    values: ArrayLike,
+    values: ArrayLike | None = None,
     *,
     level: float = 0.95,
     **options: Any,
@@ -195,98 +218,59 @@ def profile(
         model: The model.
         observations: As for `particle_filter`.
         name: One number of `params`, such as "rho", "noise.sd" or "beta[2]".
-        values: Its values. They may lie on a bound.
+        values: Its values. They may lie on a bound. By default they are chosen to span the
+            interval.
         level: The interval's confidence.
         **options: The keywords of `maximize`. `starts=fit` saves searching again, and a `mesh`
-            shares the values among its devices.
+            shares the runs among its devices.
     """
     check_model(model)
     if _checks.fraction("level", level) == 1:
         raise ValueError("`level` must lie in (0, 1), not 1.")
     refuse_tracers(values)
-    with fitting(key, model, observations, [_leaf_of(model.params, name)], **options) as job:
-        fitter, rng, run = job
-        space = fitter.surface.space
+    leaf = _leaf_of(model.params, name)
+    given = None if values is None else np.asarray(values, float)
+    call = "profile", {"name": name, "values": given, "level": float(level)}
+    with fitting(key, model, observations, [leaf], call, **options) as (fitter, rng, run):
+        space = fitter.surface.chart.space
         k, entry = _coordinate(space, name)
-        given = _checked_values(values, entry)
-        distinct, order = np.unique(given, return_inverse=True)
-        with np.errstate(divide="ignore"):
-            zs = [entry.position(np.array(value)).item() for value in distinct]
-
+        given = None if given is None else _checked_values(given, entry)
         fit, summit = run()
-        surface, ridge = fitter.surface, _Ridge(k, summit, fitter.n_rounds)
-        rngs = rng.spawn(len(zs))
-        tops = surface.map(
-            lambda on, i: ridge.top(on, rngs[i], zs[i], ridge.guesses(zs[i])), range(len(zs))
+        is_linear = summit.surface.chart.linear[k]
+
+        @np.errstate(all="ignore")
+        def coordinate(value: float) -> float:
+            return float(value) if is_linear else entry.position(np.array(value)).item()
+
+        @np.errstate(all="ignore")
+        def value_at(t: float) -> float:
+            return t if is_linear else entry.value(np.array([t])).item()
+
+        bounds = [coordinate(x) if math.isfinite(x) else None for x in (*entry.low, *entry.high)]
+        profiler = _Profiler(rng, fit, Ridge(summit, k), fitter.n_rounds, level)
+        tops = (
+            profiler.chosen(bounds) if given is None else profiler.given([*map(coordinate, given)])
         )
+        ends, reasons = profiler.interval(sorted(tops, key=lambda top: top.t), bounds)
 
-        def improved(on: Surface, i: int) -> _Top:
-            return ridge.improved(
-                on, rngs[i], tops[i], tops[max(i - 1, 0) : i] + tops[i + 1 : i + 2]
-            )
-
-        tops = surface.map(improved, range(len(zs)))
-        ends, reasons = _interval(surface, rng, ridge, fit, tops, level)
-
-    with np.errstate(over="ignore"):
-        low, high = (
-            way * np.inf if z is None else entry.value(np.array([z]))
-            for way, z in zip((-1, 1), ends, strict=True)
-        )
     if reasons:
         _checks.warn(f"The profile of {name!r} is in doubt. {' '.join(reasons)}")
-
-    def column(rows: Any, dtype: Any = None) -> Array:
-        return jnp.asarray(np.array(rows)[order], dtype or bits.real())
-
-    positions = [np.insert(top.peak.w, k, top.z) for top in tops]
+    low, high = (
+        array(way * np.inf if t is None else value_at(t))
+        for way, t in zip((-1, 1), ends, strict=True)
+    )
+    path = np.array([space.values(top.peak.z) for top in tops])
     return Profile(
-        values=column(distinct),
-        log_likelihood=column([top.value.log_likelihood for top in tops]),
-        standard_error=column([top.value.standard_error for top in tops]),
-        params=space.unflatten(column([space.values(z) for z in positions]), model.params),
-        converged=column([top.peak.settled for top in tops], bool),
-        status=column([top.value.status for top in tops], np.int32),
-        failed_at=column([top.value.failed_at for top in tops], np.int32),
-        interval=(jnp.asarray(low, bits.real()), jnp.asarray(high, bits.real())),
+        values=array([value_at(top.t) for top in tops] if given is None else given),
+        log_likelihood=array([top.value.log_likelihood for top in tops]),
+        standard_error=array([top.value.standard_error for top in tops]),
+        params=jax.tree.map(array, space.unflatten(path, model.params)),
+        converged=array([top.peak.settled for top in tops], bool),
+        status=array([top.value.status for top in tops], np.int32),
+        failed_at=array([top.value.failed_at for top in tops], np.int32),
+        interval=(low, high),
         fit=fit,
         name=name,
         level=float(level),
         reason=" ".join(reasons),
     )
-
-
-def _interval(
-    surface: Surface, rng: Rng, ridge: _Ridge, fit: Fit, tops: list[_Top], level: float
-) -> tuple[list[float | None], list[str]]:
-    """The ends on the unbounded scale, and any doubts about them."""
-    summit, k, reasons = ridge.summit, ridge.k, []
-    value = Value(float(fit.log_likelihood), float(fit.standard_error), np.nan, 0, -1)
-    found = [_Top(summit.w[k], summit._replace(w=np.delete(summit.w, k)), value), *tops]
-    finite = [top.point for top in found if math.isfinite(top.value.log_likelihood)]
-    if not finite:
-        return [np.nan, np.nan], ["No value has a finite likelihood."]
-    # The best of many noisy points is too high, so one replaces the fit only if clearly better.
-    best = max(finite, key=lambda p: p.log_likelihood - (p is not finite[0]) * (0.05 + 4 * p.error))
-    if best != found[0].point:
-        reasons.append("A value beats `fit`, so that is not the maximum. Fit again from `params`.")
-    elif not summit.settled:
-        reasons.append("The search for the maximum had not settled.")
-
-    def at(z: float, near: Point) -> Point:
-        guess = next(top.peak.w for top in found if top.z == near.z)
-        found.append(ridge.top(surface, rng, z, [guess, ridge.guesses(z)[0]]))
-        return found[-1].point
-
-    ends = []
-    for way, word in ((-1, "lowest"), (1, "highest")):
-        side = [top.point for top in tops[::way] if way * top.z > way * best.z]
-        z, firm = end(best, side, NormalDist().inv_cdf((1 + level) / 2), at)
-        if z is None and tops[::way][-1].z == way * np.inf:
-            z = way * np.inf  # the bound itself is inside
-        if z is None:
-            reasons.append(f"The interval runs past the {word} of `values`. Give a wider range.")
-        if not firm:
-            reasons.append(f"The search at the interval's {word} end had not settled.")
-        ends.append(z)
-    return ends, reasons

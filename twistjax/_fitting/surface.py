@@ -1,136 +1,220 @@
-"""The log-likelihood as a noisy function on the host, behind three compiled programs."""
+"""The log-likelihood as a noisy function on the host, behind the programs of `estimate`."""
 
 import dataclasses
+import enum
+import functools
+import math
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
+from twistjax._fitting.chart import Chart
 from twistjax._fitting.swarm import Pass, wander
-from twistjax._likelihood.learn import Learner
+from twistjax._likelihood.estimator import Estimator
+from twistjax._likelihood.learn import Evidence
+from twistjax._likelihood.verdict import Verdict, judge
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._observations import Series
-from twistjax._programs import runs as programs
-from twistjax._programs.loops import drive
-from twistjax._programs.workers import Workers
-from twistjax._space import Space
+from twistjax._programs.checkpoint import Journal
+from twistjax._programs.loops import Loops, drive
+from twistjax._programs.runs import Runs
+from twistjax._programs.workers import Workers, stacked
 
 Rng = np.random.Generator
+
+SWARM = 512  # the particles of iterated filtering
+TOLERANCE = 0.7  # the sd of one value, for which runs are pooled
+
+_LEARNING = 8  # the cost of a twist, in runs under it
+
+
+class Kind(enum.IntEnum):
+    """Of the runs behind a value."""
+
+    ROUGH = 0  # iterated filtering without its random walk, so nothing is compiled or learnt
+    PLAIN = 1
+    SHARED = 2  # under one twist for neighbouring points
+    OWN = 3  # under a twist that is learnt at each point
+
+
+class _Choice(NamedTuple):
+    kind: Any
+    n_runs: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Chooser:
+    """The estimator's choice between twisted and plain runs, for a twist that must also serve
+    at the `params` of a neighbour."""
+
+    estimator: Estimator
+
+    def __call__(self, loops: Loops, model: Model, series: Series, seed: Any, params: Any) -> Any:
+        xp, neighbour = loops.xp, _with_params(model, params)
+
+        def tuned(at: Model, i: int, twist: Twist | None) -> Any:
+            own = bits.child(seed, i)
+            tuning = self.estimator.tune(loops, at, series, own, twist, TOLERANCE, math.inf)
+            return tuning.twist, np.bool_(False) | _is_idle(tuning.twist), tuning.pilots
+
+        twist, is_idle, home = tuned(model, 0, None)
+
+        def choice(kind: Any, pilots: Any) -> _Choice:
+            n_runs = xp.asarray(pilots.needed(xp, TOLERANCE), bits.real())
+            return _Choice(xp.asarray(kind, np.int32), n_runs)
+
+        def twisted() -> _Choice:
+            _, is_idle, away = tuned(neighbour, 1, twist)
+            is_stale = away.variance > _LEARNING * home.variance
+            shared = choice(xp.where(is_idle, Kind.PLAIN.value, Kind.SHARED.value), away)
+            return loops.select(is_stale, choice(Kind.OWN.value, home), shared)
+
+        if twist._rows is None:
+            return choice(Kind.SHARED.value, home)
+        return loops.branch(is_idle, lambda: choice(Kind.PLAIN.value, home), twisted)
+
+
+def _is_idle(twist: Twist) -> Any:
+    return False if twist._is_idle is None else twist._is_idle
+
+
+def _with_params(model: Model, params: Any) -> Model:
+    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
 
 
 def _seeds(rng: Rng, *shape: int) -> np.ndarray:
     return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
-class Effort(NamedTuple):
-    """What is spent on each likelihood."""
-
-    n_particles: int
-    own_twists: bool = False  # whether each point learns one, in place of the one that it is lent
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Surface:
-    """A function of w, which stands for the position `origin + basis @ w` in `space`."""
+    """A function of the coordinates of a `chart`. Every result passes through the `journal`."""
 
     copies: dict[Any, tuple[Model, Series]]  # on each device
-    space: Space
-    learner: Learner
+    estimator: Estimator
     workers: Workers
+    journal: Journal
     count: Callable[[], Any]  # told of each run
     acts_later: np.ndarray
-    origin: np.ndarray
-    basis: np.ndarray
-    effort: Effort
-    most_particles: int
-    is_whitened: bool = False  # so that w is in sds, and not made of whole coordinates
+    chart: Chart
+    kind: Kind = Kind.SHARED
+    n_runs: int = 1  # that are pooled in a value
+    twist: Callable[[], Twist] | None = None  # learnt on first use, which a replay never comes to
 
     @property
     def length(self) -> int:
-        return self._inputs[1].length
+        return self._series.length
 
     @property
-    def is_logarithmic(self) -> np.ndarray:
-        return (self.basis[~self.space.is_logarithmic] == 0).all(0) & (not self.is_whitened)
-
-    @property
-    def _inputs(self) -> tuple[Model, Series]:
-        return self.copies[self.workers.local[0]]
+    def _series(self) -> Series:
+        return self.copies[self.workers.local[0]][1]
 
     def replace(self, **changes: Any) -> "Surface":
         return dataclasses.replace(self, **changes)
 
-    def position(self, w: np.ndarray) -> np.ndarray:
-        return self.origin + self.basis @ w
-
-    def scales(self, w: np.ndarray) -> np.ndarray:
-        return np.where(self.is_logarithmic | (w == 0), 1, abs(w))
-
     def map(self, f: Callable[["Surface", Any], Any], tasks: Sequence[Any]) -> list[Any]:
         return self.workers.map(lambda worker, task: f(self.replace(workers=worker), task), tasks)
 
-    def map_with_rng(
-        self, f: Callable[["Surface", Rng, Any], Any], rng: Rng, tasks: Sequence[Any]
-    ) -> list[Any]:
-        """Each task gets a generator of its own, so that the order of the work does not matter."""
-        pairs = list(zip(rng.spawn(len(tasks)), tasks, strict=True))
-        return self.map(lambda on, pair: f(on, *pair), pairs)
+    def _recall(self, inputs: Sequence[np.ndarray], compute: Callable[[], Any], like: Any) -> Any:
+        """The first of the `inputs` holds seeds. The rest are in the name to guard a replay."""
+        digest = zlib.crc32(b"".join(a.tobytes() for a in inputs))
+        return self.journal.recall((*inputs[0].ravel()[:2].tolist(), digest), compute, like)
 
-    def _floats(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        with np.errstate(over="ignore"):
-            return [a.astype(bits.real()) for a in arrays]
+    @np.errstate(all="ignore")
+    def _at(self, z: np.ndarray) -> Model:
+        model = self.copies[self.workers.local[0]][0]
+        return _with_params(model, self.chart.space.params(z, model.params))
 
-    def wander(
-        self,
-        rng: Rng,
-        w: np.ndarray,
-        scales: np.ndarray,
-        kick: np.ndarray,
-        step: np.ndarray,
-        n: int,
-    ) -> Pass:
-        """A pass of iterated filtering. The basis must be one of whole coordinates."""
-        basis = self.basis
-        matrices = (basis @ a @ basis.T for a in (kick, step))
-        arrays = self._floats(self.position(w), basis @ scales, *matrices)
-        done = wander(_seeds(rng), *self._inputs, *arrays, space=self.space, n=n)
-        increments, mean, covariance = (np.asarray(a, float) for a in done)
+    def _learn(self, seed: bits.Seed, z: np.ndarray) -> Twist:
+        return drive(self.estimator.learner().one, self._at(z), self._series, seed)[0]
+
+    def _learn_best(self, seed: bits.Seed, z: np.ndarray) -> Twist:
+        return drive(self.estimator.learner().best, self._at(z), self._series, seed)
+
+    def _run(self, seed: bits.Seed, z: np.ndarray, twist: Twist | None) -> Any:
+        outcome = self.estimator.run(self._at(z), self._series, seed, twist)
         self.count()
-        return Pass(increments, mean @ basis, basis.T @ covariance @ basis)
+        return outcome
 
-    def learn(self, rng: Rng, w: np.ndarray) -> Twist:
-        return drive(self.learner.one, self._at(w), self._inputs[1], _seeds(rng))[0]
+    def _wander(self, seed: bits.Seed, *arrays: np.ndarray) -> Pass:
+        with np.errstate(over="ignore"):
+            floats = [a.astype(bits.real()) for a in arrays]
+        inputs = self.copies[self.workers.local[0]]
+        done = wander(seed, *inputs, *floats, space=self.chart.space, n=SWARM)
+        self.count()
+        return Pass(*(np.asarray(a, float) for a in done))
 
-    def _at(self, w: np.ndarray) -> Model:
-        model = self._inputs[0]
-        with np.errstate(all="ignore"):
-            params = self.space.params(self.position(w), model.params)
-        return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
+    def wander(self, rng: Rng, z: np.ndarray, *steps: np.ndarray) -> Pass:
+        """A pass of iterated filtering, from a position."""
+        inputs = _seeds(rng), z, *steps
+        return self._recall(inputs, lambda: self._wander(*inputs), Pass(0, 0, 0))
 
-    def increments(self, rng: Rng, twist: Twist, points: Sequence[np.ndarray]) -> np.ndarray:
-        """One run at each point. Its increments are added up in float64, to keep their digits."""
+    def near(self, rng: Rng, w: np.ndarray) -> "Surface":
+        """With the twist that is shared learnt at `w`."""
+        learn = functools.partial(self._learn_best, _seeds(rng), self.chart.position(w))
+        return self.replace(twist=functools.cache(learn))
 
-        def run(on: Surface, task: Any) -> np.ndarray:
-            settings = Settings(on.effort.n_particles)
-            outcome = programs.run(task[0], on._at(task[1]), on._inputs[1], twist, settings)
-            self.count()
-            return outcome.log_increments
+    def tuned(self, rng: Rng, w: np.ndarray, neighbour: np.ndarray, most_runs: int) -> "Surface":
+        """With the kind of run that pilots find best for its cost, and enough of them."""
+        seed, z, other = _seeds(rng), *map(self.chart.position, (w, neighbour))
 
-        runs = self.map(run, list(zip(_seeds(rng, len(points)), points, strict=True)))
-        return np.array(runs, float).reshape(len(points), self.length)
+        def choose() -> _Choice:
+            inputs = self._at(z), self._series, seed, self._at(other).params
+            return drive(_Chooser(self.estimator), *inputs)
 
-    def __call__(self, rng: Rng, twist: Twist, points: Any) -> np.ndarray:
-        """Log-likelihoods, with −inf for any failure."""
-        if self.effort.own_twists:
+        kind, needed = self._recall((seed, z, other), choose, _Choice(0, 0))
+        n_runs = math.ceil(np.clip(np.nan_to_num(needed), 1, most_runs))
+        return self.replace(kind=Kind(int(kind)), n_runs=n_runs)
 
-            def run(on: Surface, rng: Rng, w: np.ndarray) -> float:
-                return on.increments(rng, on.learn(rng, w), [w]).sum()
+    def _value(self, seeds: np.ndarray, z: np.ndarray, twist: Twist | None) -> float:
+        """Increments are added up in float64, to keep their digits."""
+        if self.kind == Kind.ROUGH:
+            still = np.zeros((len(z), len(z)))
+            return self._wander(seeds[0], z, still[0], still, still).log_increment.sum()
+        twist = self._learn(seeds[0], z) if self.kind == Kind.OWN else twist
+        runs = [self._run(seed, z, twist).log_increments.sum(dtype=float) for seed in seeds]
+        return (
+            np.logaddexp.reduce(runs) - math.log(len(runs)) if not np.isnan(runs).any() else np.nan
+        )
 
-            values = np.array(self.map_with_rng(run, rng, points))
-        else:
-            values = self.increments(rng, twist, points).sum(1)
+    def __call__(self, rng: Rng, points: Any) -> np.ndarray:
+        """Log-likelihoods at neighbouring points, with −inf for any failure."""
+        seeds = _seeds(rng, len(points), self.n_runs)
+        positions = np.array([self.chart.position(w) for w in points])
+
+        def compute() -> np.ndarray:
+            twist = self.twist() if self.kind == Kind.SHARED and self.twist else None
+            values = self.map(
+                lambda on, i: on._value(seeds[i], positions[i], twist), range(len(seeds))
+            )
+            return np.array(values, float)
+
+        values = self._recall((seeds, positions), compute, 0) if len(points) else np.zeros(0)
         return np.where(np.isfinite(values), values, -np.inf)
+
+    def apart(self, rng: Rng, points: Any) -> np.ndarray:
+        """Log-likelihoods at points that lie too far apart to share a twist."""
+        return (self.replace(kind=Kind.OWN) if self.kind == Kind.SHARED else self)(rng, points)
+
+    def measure(self, rng: Rng, w: np.ndarray, n: int) -> Verdict:
+        """From `n` values' worth of fresh runs, which take turns with two twists."""
+        seeds, z = _seeds(rng, n * self.n_runs), self.chart.position(w)
+
+        def compute() -> tuple[Runs, int]:
+            twists: list[Any] = [None, None]
+            if self.kind != Kind.PLAIN:
+                twists = self.map(lambda on, seed: on._learn(seed, z), list(seeds[:2]))
+            runs = self.map(
+                lambda on, i: on._run(seeds[i], z, twists[i % 2]).brief, range(len(seeds))
+            )
+            return stacked(runs), self.estimator.settings(twists[0]).n_particles
+
+        like = Runs._make([0] * len(Runs._fields)), 0
+        runs, n_particles = self._recall((seeds, z), compute, like)
+        with np.errstate(all="ignore"):
+            return judge(np, runs, len(seeds), n, n_particles, Evidence())
