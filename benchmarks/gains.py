@@ -1,18 +1,18 @@
-"""Error per second at the default settings, over that of the bootstrap filter."""
+"""Error per second at the default settings, over that of the bootstrap filter, each on one core."""
 
 import functools
-import time
+import os
 
 import jax
 import numpy as np
 from scipy.special import logsumexp
 
 import twistjax as tj
-from benchmarks import literature, measure, mechanistic, modes, problems, published
+from benchmarks import field, literature, measure, mechanistic, modes, problems, published, unseen
 from benchmarks.problems import Problem
 
 SIZES = 1024, 8192
-LEAST_RUNS, MOST_RUNS = 8, 1000
+MOST_RUNS = 1000
 
 
 def _one(make):
@@ -37,8 +37,20 @@ PROBLEMS = {
     "large SIR": functools.partial(
         problems.unsolved, tj.models.sir(susceptible=99_000, infected=1_000), 60
     ),
-    "Dhaka": _one(published.dhaka),
-    "London": _one(published.london),
+    "Dhaka": _one(lambda: (*published.dhaka(150), -985.82)),
+    "London": _one(lambda: (*published.london(150), -828.83)),
+    "Hastings": _one(lambda: (*published.london(200, "Hastings"), -457.6)),
+    "all of Dhaka": _one(lambda: (*published.dhaka(), -3747.92)),
+    "all of London": _one(lambda: (*published.london(), -3800.76)),
+    "flu": _one(field.flu),
+    "Consett": _one(field.consett),
+    "leverage": _one(field.leverage),
+    "jumps": _one(field.jumps),
+    "ring": field.ring,
+    "Gillespie": field.gillespie,
+    "agents": field.agents,
+    **{f"circle of {n}": functools.partial(field.circle, n) for n in (10, 40, 100)},
+    **unseen.PROBLEMS,
     "ready-made Dhaka": _one(mechanistic.dhaka),
     "ready-made London": _one(mechanistic.london),
     "blowflies": lambda i: Problem(*published.blowflies(i), None),
@@ -58,62 +70,43 @@ def run_once(key, model, observations, twist, n):
     return tj.particle_filter(key, model, observations, n_particles=n, twist=twist).log_likelihood
 
 
-def runners(problem):
-    model, ys = problem.model, jax.numpy.asarray(problem.observations)
-    plain = {
-        n: functools.partial(run_once, model=model, observations=ys, twist=None, n=n) for n in SIZES
-    }
-    return {**plain, "estimate": lambda key: tj.estimate(key, model, ys)}
-
-
 def repeated(run, seconds, least):
-    """Its results on fresh keys for about this long, and its median time."""
+    """Its results on fresh keys for about this long, and its mean time once it is compiled."""
     results, times = [], []
-    while len(results) < least or (sum(times) < seconds and len(results) < MOST_RUNS):
-        result, took = measure.timed(run, jax.random.key(len(results)))
+    while len(results) < least or (sum(times[1:]) < seconds and len(results) < MOST_RUNS):
+        result, took = measure.timed_on_cpu(run, jax.random.key(len(results)))
         results.append(result)
         times.append(took)
-    return results, float(np.median(times))
+    return results, float(np.mean(times[1:]))
 
 
-def shared(run, seconds):
-    """Likewise with a run on every core: its results, and its time like that and alone."""
-    times = [measure.timed(run, jax.random.key(0))[1]]
-    while len(times) < 9 and sum(times) < 1:
-        times.append(measure.timed(run, jax.random.key(0))[1])
-    alone = np.median(times)
-    n = 2 * int(np.clip(seconds / alone, LEAST_RUNS, MOST_RUNS / 2))
-    keys, start = list(jax.random.split(jax.random.key(MOST_RUNS), n)), time.perf_counter()
-    return measure.in_parallel(run, keys), (time.perf_counter() - start) / n, alone
-
-
-def gains(problem, runs, seconds, calls):
-    runs = dict(runs)
-    fits, took = repeated(runs["estimate"], seconds, calls)
-    values = np.array([fit.log_likelihood for fit in fits], float)
-    truth = problem.truth or logsumexp(values) - np.log(len(values))
-    mse = np.sum((values - truth) ** 2) / (len(values) - (problem.truth is None))
-
-    plain = {n: shared(runs[n], seconds / 3) for n in SIZES}
-    errors = {n: np.array(found, float) - truth for n, (found, *_) in plain.items()}
-    busy, alone = np.min([np.mean(errors[n] ** 2) * np.array(plain[n][1:]) for n in SIZES], 0)
-    ratios = np.exp(errors[SIZES[-1]])
-
-    claimed, reliable = (
-        np.array([getattr(f, k) for f in fits]) for k in ("standard_error", "reliable")
+def gains(problem, seconds, calls):
+    model, ys, truth = problem
+    fits, took = repeated(lambda key: tj.estimate(key, model, ys), seconds, calls)
+    values, claimed, reliable, twisted = (
+        np.array([getattr(fit, name) for fit in fits], float)
+        for name in ("log_likelihood", "standard_error", "reliable", "twisted")
     )
-    misses = abs(values - truth)[reliable], claimed[reliable]
+    centre = truth or logsumexp(values) - np.log(len(values))
+    rmse = np.sqrt(np.sum((values - centre) ** 2) / (len(values) - (truth is None)))
+
+    def plain(n):
+        """Error² × seconds of one run."""
+        options = {"method": tj.Bootstrap(), "n_particles": n}
+        runs, took = repeated(lambda key: tj.estimate(key, model, ys, **options), seconds / 4, 3)
+        errors = np.concatenate([run.replicates for run in runs]).astype(float) - centre
+        return np.mean(errors**2) * took / len(runs[0].replicates)
+
     return {
         "calls": len(fits),
-        "reference": f"{truth:.3f}" + " (own mean)" * (problem.truth is None),
-        "bootstrap / reference": f"{ratios.mean():.2f} ± {ratios.std() / len(ratios) ** 0.5:.2f}",
-        "RMSE": mse**0.5,
+        "reference": f"{centre:.3f}" + " †" * (truth is None),
+        "RMSE": rmse,
+        "stated": np.median(claimed),
         "seconds": took,
-        "gain": alone / (mse * took),
-        "gain, equal cores": busy / (mse * took),
+        "gain": min(map(plain, SIZES)) / (max(rmse, np.median(claimed)) ** 2 * took),
+        "twisted": twisted.mean(),
         "reliable": reliable.mean(),
-        "covered": np.mean(misses[0] <= 2 * misses[1]) if reliable.any() else np.nan,
-        "misled": int(np.sum(misses[0] > 6 * misses[1] + 0.05)),
+        "misled": int(np.sum(reliable * (abs(values - centre) > 6 * claimed + 0.05))),
     }
 
 
@@ -123,21 +116,12 @@ def main():
         only={"nargs": "+", "choices": PROBLEMS},
         data={"type": int, "default": 0, "help": "which simulated data set"},
         seconds={"type": float, "default": 15, "help": "spent on each problem's estimates"},
-        calls={"type": int, "default": LEAST_RUNS, "help": "the least number of estimates"},
+        calls={"type": int, "default": 20, "help": "the least number of estimates"},
     )
-    names = args.only or (["Ricker"] if args.quick else list(PROBLEMS))
-
-    def compiled(name):
-        runs = runners(problem := PROBLEMS[name](args.data))
-        for run in runs.values():
-            run(jax.random.key(0))
-        return problem, list(runs.items())
-
-    table, seconds = measure.Table("gains"), 0 if args.quick else args.seconds
-    for i in range(0, len(names), 4):  # compiling is shared among the cores, but never timed
-        group = names[i : i + 4]
-        for name, ready in zip(group, measure.in_parallel(compiled, group), strict=True):
-            table.add({"problem": name, **gains(*ready, seconds, args.calls)})
+    os.environ["TWISTJAX_THREADS"] = "1"
+    table, effort = measure.Table("gains"), (0, 2) if args.quick else (args.seconds, args.calls)
+    for name in args.only or (["Ricker"] if args.quick else PROBLEMS):
+        table.add({"problem": name, **gains(PROBLEMS[name](args.data), *effort)})
 
 
 if __name__ == "__main__":

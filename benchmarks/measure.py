@@ -29,6 +29,13 @@ def timed(f, *args):
     return value, time.perf_counter() - start
 
 
+def timed_on_cpu(f, *args):
+    """By the processor's clock, which other work on the machine disturbs less."""
+    start = time.process_time()
+    value = jax.block_until_ready(f(*args))
+    return value, time.process_time() - start
+
+
 def race(runners, rounds=7):
     """Each runner's median seconds. They take turns, so that a noisy machine slows all alike."""
     key = jax.random.key(0)

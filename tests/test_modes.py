@@ -10,7 +10,8 @@ import twistjax as tj
 from benchmarks import exact, modes, problems
 from tests.helpers import KEY, YS, assert_estimates, assert_mean, assert_unbiased, over_keys, walk
 from twistjax._likelihood.learn import Evidence
-from twistjax._likelihood.verdict import Doubt, Runs, judge
+from twistjax._likelihood.verdict import Doubt, judge
+from twistjax._programs.runs import Runs
 
 
 @pytest.mark.heavy
@@ -49,9 +50,7 @@ def squared_truth(positive=False):
 
 
 def stepped(key, p, x, t):
-    """The same normal step, in a form that is steered draw by draw."""
-    sign, size = jax.random.split(key)
-    return x + p["step"] * jax.random.normal(size) + 0.0 * jax.random.bernoulli(sign)
+    return x + p["step"] * jax.random.normal(key)
 
 
 @pytest.mark.parametrize("transition", [SQUARED.transition, stepped], ids=["Gaussian", "simulator"])
@@ -89,7 +88,7 @@ def test_a_sharp_skewed_surprise_is_learnt():
 
 
 @pytest.mark.parametrize(
-    ("levels", "witness", "moving", "doubt"),
+    ("levels", "highest", "moving", "doubt"),
     [
         ([0.0, 0.01] * 2 + [0.01, 0.0] * 2, 1.0, False, 0),
         ([0.0, 0.1, 0.001, 0.101] * 2, 1.0, False, Doubt.DIVIDED),
@@ -99,11 +98,14 @@ def test_a_sharp_skewed_surprise_is_learnt():
         ([0.0] * 3, 1.0, False, Doubt.FEW),
     ],
 )
-def test_each_kind_of_evidence_counts(levels, witness, moving, doubt):
-    increments, codes = jnp.array(levels)[:, None], jnp.zeros(len(levels), int)
-    evidence = Evidence(jnp.zeros(()), jnp.array(witness), jnp.array(moving))
-    verdict = judge(Runs(increments, codes, codes - 1, 100 + 0 * increments), 1024, evidence)
-    assert verdict.doubts == doubt and verdict.reliable == (doubt == 0)
+def test_each_kind_of_evidence_counts(levels, highest, moving, doubt):
+    stretches, codes = np.array(levels)[:, None], np.zeros(len(levels), int)
+    runs, n = Runs(stretches, 100 + 0 * stretches, codes, codes - 1), len(levels)
+    for xp in (np, jnp):
+        verdict = judge(
+            xp, jax.tree.map(xp.asarray, runs), n, n, 1024, Evidence(0, highest, moving)
+        )
+        assert verdict.doubts == doubt and verdict.reliable == (doubt == 0)
 
 
 def test_an_unreliable_result_says_what_to_try():

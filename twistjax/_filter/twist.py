@@ -67,6 +67,10 @@ class Sampler:
         """The rows as a learning run should use them."""
         return rows
 
+    def specialised(self, rows: PyTree, has_modes: bool = False) -> "Sampler":
+        """One that does the same with these known rows, and may compile and run faster."""
+        return self
+
     def for_learning(self) -> "Sampler":
         """What samples a learning run."""
         return self

@@ -181,8 +181,8 @@ def estimate(
         missing: A boolean mask over time.
         n_learning_particles: The particles of each learning run: by default 32 for each
             coordinate of the state, within 512 to 2,048.
-        n_iterations: For each of the two twists. By default it is 2 or 3, and up to 10 while the fit at
-            some time rests on few particles and is still improving.
+        n_iterations: For each of the two twists. By default it is 2 or 3, and up to 10 while the
+            fit at some time rests on few particles and is still improving.
         resampler: As for `particle_filter`.
         threshold: As for `particle_filter`.
         mesh: For a panel, a `jax.sharding.Mesh` whose devices share the units, as for `sweep`.

@@ -1,7 +1,6 @@
 """`learn_twist`: a run forwards and a pass backwards, in turns (Guarniero and others, 2017)."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -73,6 +72,7 @@ class Evidence(NamedTuple):
 
 class _Progress(NamedTuple):
     iteration: Iteration
+    rows: PyTree
     evidence: Evidence
     support: Any  # the least share of the particles on which a fit of the last pass rested
     is_wanting: Any  # whether that pass gives cause for one more
@@ -131,15 +131,15 @@ class Learner:
         blank, least = self.blank(model, series, state is not None), self.n_iterations or least
         jump = 3 + series.length / 100  # in log-likelihood, which is more than noise
 
-        def iterate(iteration: Iteration) -> tuple[PyTree, LearningInfo, Any]:
-            own, twist = bits.child(seed, iteration.number), blank._with(iteration.rows)
+        def iterate(iteration: Iteration, rows: PyTree) -> tuple[PyTree, LearningInfo, Any]:
+            own, twist = bits.child(seed, iteration.number), blank._with(rows)
             run = runs.run(own, model, series, twist, settings, state, is_learning=True)
-            rows, report = runs.backward(own, model, series, method, run.history, iteration, state)
+            rows, report = runs.backward(own, model, series, twist, run.history, iteration, state)
             return rows, _info(run.brief.log_likelihoods.sum(), run, report), run.was_forgiven
 
         def turn(before: _Progress) -> _Progress:
             i, highest = before.iteration.number, before.evidence.highest
-            rows, info, was_forgiven = iterate(before.iteration)
+            rows, info, was_forgiven = iterate(before.iteration, before.rows)
             level, ess = info.log_likelihood, info.diagnostics["smoothing_ess"]
             support = xp.where(
                 info.failed, 1, ess / min(settings.n_particles, self.n_particles or 512)
@@ -152,12 +152,13 @@ class Learner:
             highest = xp.fmax(highest, xp.where(was_forgiven, -np.inf, level))
             place = np.arange(least, dtype=np.int32) == xp.minimum(i, least - 1)
             after = _Progress(
-                before.iteration._replace(number=i + 1, rows=rows),
+                before.iteration._replace(number=i + 1),
+                rows,
                 Evidence(level, highest, is_wanting & is_better),
                 support,
                 is_wanting,
                 xp.where(is_better, 0, before.n_stalls + 1),
-                before.info and jax.tree.map(functools.partial(_put, xp, place), before.info, info),
+                _recorded(xp, place, before.info, info) if keeps_info else None,
             )
             # Twists of one mode may have lost the others by now, so begin again.
             again = start._replace(
@@ -173,13 +174,15 @@ class Learner:
             return (i < least) | (progress.is_wanting & is_hopeful)
 
         zero, lowest = np.int32(0), np.array(-np.inf, bits.real())
-        first, info = Iteration(zero, blank._rows, np.False_), None
-        if keeps_info:
-            shapes = jax.eval_shape(iterate, first)[1]
+        first, info = Iteration(zero, np.False_), None
+        if keeps_info and isinstance(loops, InGraph):  # whose state keeps its shapes
+            shapes = jax.eval_shape(iterate, first, blank._rows)[1]
             info = jax.tree.map(lambda a: np.zeros((least, *a.shape), a.dtype), shapes)
-        start = _Progress(first, Evidence(lowest, lowest, np.False_), lowest, np.False_, zero, info)
+        start = _Progress(
+            first, blank._rows, Evidence(lowest, lowest, np.False_), lowest, np.False_, zero, info
+        )
         end = loops.repeat(goes_on, turn, start)
-        return blank._with(end.iteration.rows), end
+        return blank._with(end.rows), end
 
     def __call__(
         self, loops: Loops, model: Model, series: Series, seed: bits.Seed, state: FilterState | None
@@ -218,8 +221,11 @@ class Learner:
         return self.twins(loops, model, series, seed)[0]._alone()
 
 
-def _put(xp: Any, place: Any, rows: Any, row: Any) -> Any:
-    return xp.where(place.reshape(-1, *[1] * row.ndim), row[None], rows)
+def _recorded(xp: Any, place: Any, rows: LearningInfo | None, row: LearningInfo) -> LearningInfo:
+    def leaf(new: Any, old: Any) -> Any:
+        return xp.where(place.reshape(-1, *[1] * new.ndim), new[None], old)
+
+    return jax.tree.map(leaf, row, rows or row)
 
 
 def check_arguments(model: Model, method: Method | None, twist: Twist | None) -> None:

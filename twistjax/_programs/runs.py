@@ -4,6 +4,7 @@ Each takes `params`, the data, the seed and the twist as arguments. On the host,
 back as NumPy arrays.
 """
 
+import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -55,6 +56,12 @@ def _fetched(tree: T) -> T:
     return tree if is_tracing() else jax.tree.map(np.asarray, tree)
 
 
+def _specialised(twist: Twist | None, has_modes: Any = False) -> Any:
+    if twist is None or is_tracing():
+        return twist
+    return dataclasses.replace(twist, _sampler=twist._sampler.specialised(twist._rows, has_modes))
+
+
 def _stretches(a: Array, padding: float) -> Array:
     return jnp.pad(a, (0, -len(a) % STRETCHES), constant_values=padding).reshape(STRETCHES, -1)
 
@@ -92,12 +99,14 @@ def run(
     is_learning: bool = False,
 ) -> Outcome:
     """One run, which is plain without a `twist`."""
-    outcome = _run(seed, model, series, twist, settings, state, np.bool_(is_learning))
+    outcome = _run(seed, model, series, _specialised(twist), settings, state, np.bool_(is_learning))
     return _fetched(outcome._replace(history=None))._replace(history=outcome.history)
 
 
 def cost(model: Model, series: Series, twist: Twist | None, settings: Settings) -> float:
-    return _run.cost(np.zeros(2, np.uint32), model, series, twist, settings, None, np.False_)
+    return _run.cost(
+        np.zeros(2, np.uint32), model, series, _specialised(twist), settings, None, np.False_
+    )
 
 
 @program("method")
@@ -117,9 +126,18 @@ def _backward(
     )
 
 
-def backward(*arguments: Any) -> tuple[PyTree, Report]:
-    """New rows, from the history of the run that had the same seed."""
-    return _fetched(_backward(*arguments))
+def backward(
+    seed: bits.Seed,
+    model: Model,
+    series: Series,
+    twist: Twist,
+    history: PyTree,
+    iteration: Iteration,
+    state: FilterState | None,
+) -> tuple[PyTree, Report]:
+    """New rows, from the history of the run that had the same seed and twist."""
+    method = _specialised(twist, iteration.has_modes)._sampler
+    return _fetched(_backward(seed, model, series, method, history, iteration, state))
 
 
 @program("method", "continues")

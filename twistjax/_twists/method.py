@@ -20,7 +20,6 @@ Report = dict[str, Array]
 
 class Iteration(NamedTuple):
     number: Any
-    rows: PyTree  # of the twist under which the run was made
     has_modes: Any  # whether a pass has shown the need for several
 
 

@@ -156,6 +156,11 @@ class Tilt(DefendedMethod):
     def _room(self) -> int:
         return 1 if self.several_modes is False else MOST_MODES
 
+    def specialised(self, rows: Row, has_modes: bool = False) -> Sampler:
+        if self._room == 1 or self.several_modes or has_modes or np.asarray(rows.modes.n).max() > 1:
+            return self
+        return _OneMode(self.family, self.min_defence)
+
     def for_learning(self) -> Sampler:
         return Niching(self)
 
@@ -324,3 +329,23 @@ class Tilt(DefendedMethod):
         delta = jnp.maximum(row.defence, jnp.fmin(error**2 / 2, _MOST_DEFENCE))
         row = Row(Modes(modes.q, height, modes.n), delta, row.anchors)
         return row, defend(sample.parent_weights, log_mass, delta).log_h, {**report, "miss": error}
+
+
+@dataclasses.dataclass(frozen=True)
+class _OneMode(Tilt, public=False):
+    """Its rows have room for several modes, but its code has not, and compiles in half the time."""
+
+    @property
+    def _room(self) -> int:
+        return 1
+
+    def plan(self, kernel: Kernel, site: Site, row: Row) -> _Plan | None:
+        return super().plan(kernel, site, _each_mode(lambda a: a[:1], row))
+
+    def finish(self, rows: Row, report: Report) -> tuple[Row, Report]:
+        return super().finish(_each_mode(lambda a: a.repeat(MOST_MODES, 1), rows), report)
+
+
+def _each_mode(f: Callable[[Array], Array], row: Row) -> Row:
+    q, height, anchors = jax.tree.map(f, (*row.modes[:2], row.anchors))
+    return Row(Modes(q, height, row.modes.n), row.defence, anchors)
