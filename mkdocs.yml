@@ -10,6 +10,7 @@ nav:
   - diagnostics.md
   - precision.md
   - fitting.md
+  - panels.md
   - inference.md
   - posteriors.md
   - devices.md

@@ -95,13 +95,21 @@ def _splined(years, values, when):
     return curve(nearest) + (when - nearest) * curve(nearest, 1)
 
 
+# A value that the paper changed, and three outliers that pypomp marks as suspect.
+_CORRECTIONS = {
+    "London": {"1955-08-26": 76},
+    "Liverpool": {"1955-11-18": np.nan, "1959-05-01": np.nan},
+    "Nottingham": {"1961-09-01": np.nan},
+}
+
+
 def london_data(n_weeks, town="London"):
     """The reports, the published estimate, and covariates with leading axes (week, day)."""
     estimate = table("uk_measles/AK_mles.csv", index_col="town").loc[town]
     rows = table("uk_measles/measles.csv.gz", index_col="date", parse_dates=True)
     cases = rows.loc[rows["unit"] == town, "cases"].astype(float)
-    if town == "London":
-        cases[pd.Timestamp("1955-08-26")] = 76  # as in the paper
+    for date, value in _CORRECTIONS.get(town, {}).items():
+        cases[pd.Timestamp(date)] = value
     cases = cases["1950":"1963"].iloc[:n_weeks]
     elapsed = (cases.index - pd.Timestamp("1950")).days.to_numpy()
     when = 1950 + MEASLES_STEP * (elapsed[:, None] - 7 + np.arange(7))
@@ -160,7 +168,7 @@ def _measles_reports(p, x, y, t):
 
 
 def london(n_weeks=730, town="London"):
-    """Measles from 1950, at the estimate of He, Ionides and King (2010)."""
+    """Measles from 1950, at the estimate of He, Ionides and King (2010), for any of their towns."""
     cases, params, covariates = london_data(n_weeks, town)
     params["covariates"] = covariates
     model = tj.Model(_first_measles_week, _measles_week, _measles_reports, params)

@@ -232,3 +232,11 @@ def test_units_with_other_functions_add_up():
     panel = tj.Panel({"Nile": nile, "walk": walk()})
     result = tj.estimate(KEY, panel, {"walk": YS, "Nile": flow}, tolerance=0.05, **PLAIN)
     assert_estimates(result, tj.models.kalman_log_likelihood(nile, flow) + kalman(walk(), YS)[0])
+
+
+def test_the_plot_shows_every_unit():
+    result = tj.estimate(KEY, with_own("broken", "Bath", 5), DATA, tolerance=0.1, **PLAIN)
+    ax = tj.plot.units(result, truths(PANEL))
+    assert sorted(label.get_text() for label in ax.get_xticklabels()) == sorted(MODELS)
+    with pytest.raises(TypeError, match="Panel"):
+        tj.plot.units(result.units["St"])

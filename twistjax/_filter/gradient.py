@@ -119,7 +119,7 @@ def _replay(
 
     def one_time(kernel: Kernel, model: Model, carry: Any, inputs: Any) -> tuple[Any, Any]:
         t, y, missing, cloud, noise = inputs
-        is_real = True if series.end is None else t < series.end
+        is_real: Any = True if series.end is None else t < series.end
         if series.end is not None:  # no derivative may pass through padding, not even NaN × 0
             model, carry = control.select(is_real, both := (model, carry), lax.stop_gradient(both))
         weights = jnp.exp(cloud.log_weights)

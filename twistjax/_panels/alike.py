@@ -77,7 +77,7 @@ def _match(own: Program, other: Program, reads: set[int], counts: set[int]) -> N
             if not isinstance(a, Literal):
                 _require(twin[a] is b)
             elif not (isinstance(b, Literal) and _same_numbers(a.val, b.val)):
-                _require(isinstance(b, Literal) and a.aval.dtype.kind == "i")
+                _require(isinstance(b, Literal) and np.asarray(a.val).dtype.kind == "i")
                 found = True
         return found
 
@@ -127,7 +127,8 @@ def stands_in(other: Traces, own: Traces, inputs: Inputs) -> bool:
 
     try:
         for function, program in own.programs.items():
-            reads.clear(), counts.clear()
+            reads.clear()
+            counts.clear()
             _match(program, other.programs[function], reads, counts)
             if (reads or counts) and len(inputs.times(function)):  # type: ignore[arg-type]
                 marks = worst_of(own.run(Examination(watch), function, inputs))

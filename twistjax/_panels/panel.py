@@ -11,6 +11,7 @@ import numpy as np
 from twistjax._arrays import by_name
 from twistjax._checks import listed
 from twistjax._model import Model, as_arrays
+from twistjax._numerics.control import same_structure
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.examination import on_host
 
@@ -41,7 +42,7 @@ def _are_equal(a: PyTree, b: PyTree) -> bool:
             return np.shape(x) == np.shape(y)
         return np.array_equal(values[0], values[1], equal_nan=True)
 
-    return jax.tree.structure(a) == jax.tree.structure(b) and jax.tree.all(jax.tree.map(same, a, b))
+    return same_structure(a, b) and jax.tree.all(jax.tree.map(same, a, b))
 
 
 def _at(tree: Any, path: Path) -> Any:
@@ -198,8 +199,8 @@ def _shaped(new: Any, old: Any, where: str = "params") -> Any:
     if not isinstance(old, dict):
         if isinstance(new, Mapping) and not isinstance(old, Mapping):
             raise ValueError(f"`{where}` is one value in this panel, but was given {listed(new)}.")
-        if jax.tree.structure(old).num_nodes > 1:
-            if jax.tree.structure(new) != jax.tree.structure(old):
+        if not jax.tree_util.all_leaves([old]):
+            if not same_structure(new, old):
                 raise ValueError(f"`{where}` must keep its structure, {jax.tree.structure(old)}.")
             return new
         return np.array(new) if isinstance(new, list | tuple) else new

@@ -224,6 +224,11 @@ class Units:
     def workers(self, mesh: Any = None) -> Workers:
         return Workers.of(mesh, min(n_threads(*unit) for unit in self._leaders))
 
+    def spread(self, workers: Workers) -> Workers:
+        """Those who share the units. If there are too few, threads share each one's runs."""
+        is_few = len(workers.devices) == 1 and len(self.names) < workers.n_threads
+        return dataclasses.replace(workers, n_threads=1) if is_few else workers
+
     def stacked(self, values: Mapping[Name, Any] | Collection[Any]) -> ByGroup:
         """From a tree for each unit: by name, or in the order of `names`."""
         rows = values if isinstance(values, Mapping) else dict(zip(self.names, values, strict=True))
@@ -264,11 +269,7 @@ class Units:
             return [_in_graph(algorithm, *leader, own) for leader, own in pairs]
 
         arguments, workers = [self.unstacked(trees) for trees in others], workers or self.workers()
-        loops = OnHost(workers.n_threads)
-        if len(workers.devices) == 1 and len(models) < workers.n_threads:
-            workers = dataclasses.replace(
-                workers, n_threads=1
-            )  # threads share a unit's runs instead
+        loops, workers = OnHost(workers.n_threads), self.spread(workers)
 
         def task(worker: Workers, name: Name) -> Any:
             (inputs,) = worker.copies((models[name], self.series[name])).values()

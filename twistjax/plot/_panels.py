@@ -48,7 +48,7 @@ def units(
     ax = axes(ax, "", "log-likelihood" + " less the reference" * (reference is not None))
     ax.errorbar(x[~failed], values[~failed], 2 * errors[~failed], fmt="o", markersize=3)
     ax.plot(x[doubtful & ~failed], values[doubtful & ~failed], "x", color="crimson")
-    edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+    edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
     ax.plot(x[failed], 0 * x[failed], "x", color="crimson", **edge)
     if reference is not None:
         ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)

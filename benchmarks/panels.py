@@ -1,0 +1,180 @@
+"""Panels: accuracy against Kalman, compiling, scaling, coverage, and the 20 measles towns.
+
+Seconds are of the processor, summed over the cores, unless a column says "wall".
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+import twistjax as tj
+from benchmarks import measure, panel_problems, published
+
+KEY = jax.random.key(0)
+FAR = {"r": 0.3, "sigma": 0.1 / 3, "tau": 0.3}  # off by a factor of 3
+
+
+def timed(f, *args, **options):
+    start = time.process_time()
+    return jax.block_until_ready(f(*args, progress=False, **options)), time.process_time() - start
+
+
+def gompertz(n_units, **options):
+    panel, data = panel_problems.gompertz(n_units)
+    table, wall = measure.Table("panels_gompertz"), time.perf_counter()
+
+    def add(quantity, ours, exact, seconds=""):
+        table.add(
+            {"quantity": quantity, "ours": f"{ours:.5f}", "exact": f"{exact:.5f}", "s": seconds}
+        )
+
+    options["bounds"] = panel_problems.POSITIVE
+    fit, seconds = timed(tj.maximize, KEY, panel.replace(params=FAR), data, **options)
+    print(f"The fit took {time.perf_counter() - wall:.0f} s of the wall, compiling included.")
+    top, best, errors = panel_problems.exact_fit(data)
+    add(
+        "Kalman at the fit; its maximum",
+        panel_problems.kalman_at(data, fit.params).sum(),
+        top,
+        seconds,
+    )
+    for name, error in zip(("r", "sigma"), errors, strict=True):
+        add(f"standard error of {name}", fit.params_se[name], error)
+    profile, seconds = timed(tj.profile, KEY, panel, data, "r", None, starts=fit, **options)
+    exact = panel_problems.exact_interval(data, top, best[0])
+    for end, ours, truth in zip(("low", "high"), profile.interval, exact, strict=True):
+        add(f"{end} end of r's interval", ours, truth, seconds)
+    truth = panel_problems.kalman_at(data, panel.params).sum()
+    for tolerance in (None, 0.03):
+        result, seconds = timed(
+            tj.estimate, KEY, panel, data, tolerance=tolerance, method=options.get("method")
+        )
+        what = f"total, tolerance {tolerance}, ± {result.standard_error:.3f}"
+        add(what, result.log_likelihood, truth, seconds)
+
+
+def alone(call, n_units, quick):
+    """Prints the costs of one call. It needs a process of its own, for its compiling and memory."""
+    compiling, clock = [], time.process_time
+    panel, data = panel_problems.gompertz(n_units, (100, 100) if n_units == 1 else (40, 100))
+    options = {"method": tj.Bootstrap() if quick else None, "progress": False}
+    # The search and the last runs are counted with the round, since they too must scale.
+    fitting = {"bounds": panel_problems.POSITIVE, "n_starts": 1, "max_rounds": 1}
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: (
+            compiling.append(seconds) if "backend_compile" in event else None
+        )
+    )
+    seconds = []
+    for _ in range(2):
+        start = clock()
+        getattr(tj, call)(KEY, panel, data, **options, **(fitting if call == "maximize" else {}))
+        seconds.append(clock() - start)
+    row = {"programs": len(compiling), "compiling s": seconds[0] - seconds[1], "s": seconds[1]}
+    print(json.dumps(row | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
+
+
+def scaling(cases, quick):
+    table = measure.Table("panels_scaling")
+    for call, n_units in cases:
+        code = f"from benchmarks.panels import alone; alone({call!r}, {n_units}, {quick})"
+        output = subprocess.check_output([sys.executable, "-c", code])
+        table.add({"call": call, "units": n_units} | json.loads(output))
+
+
+def coverage(n_sets, n_units):
+    table, bounds = measure.Table("panels_coverage"), {"beta": (0, None), "rho": (0, 1)}
+    for seed in range(n_sets):
+        panel, data = panel_problems.outbreaks(n_units, seed)
+        start = panel.replace(params=panel.params | {"beta": 1.0, "rho": 0.2})
+        options = {"free": list(bounds), "bounds": bounds}
+        profile, seconds = timed(
+            tj.profile, jax.random.key(seed), start, data, "beta", None, **options
+        )
+        low, high = map(float, profile.interval)
+        row = {"data set": seed, "low": low, "high": high, "covers 0.5": low < 0.5 < high}
+        table.add(row | {"doubts": profile.reason, "s": seconds})
+
+
+def their_filter(town, model, n_weeks):
+    """pypomp's own version of the town, with 8,192 particles."""
+    import pypomp
+    from pypomp.models.measles import model_001 as module
+
+    theta = {name: float(model.params[name]) for name in module.param_names}
+    whole = pypomp.models.UKMeasles.pomp(
+        town, pypomp.PompParameters(theta), model="001", clean=True
+    )
+    pomp = pypomp.Pomp(
+        ys=whole.ys.iloc[:n_weeks],
+        theta=pypomp.PompParameters(theta),
+        covars=whole.covars,
+        t0=whole.t0,
+        dt=1 / 365.25,
+        par_trans=pypomp.ParTrans(to_est=module.to_est, from_est=module.from_est),
+        **{k: getattr(module, k) for k in ("rinit", "rproc", "dmeas", "statenames", "accumvars")},
+    )
+    struct, params = pomp.to_struct(), jnp.array([[theta[k] for k in pomp.canonical_param_names]])
+    pfilter = pypomp.functional.pfilter
+    return lambda key: pfilter(struct, params, 8192, key.reshape(1, 1), 0.5)["logLik"][0, 0]
+
+
+def measles(n_towns, n_weeks, tolerance, n_runs):
+    """Efficiency is 1 / (variance × seconds). pypomp's runs are given their best shares."""
+    paper = published.table("uk_measles/AK_mles.csv", index_col="town").sort_values("loglik")
+    paper = paper.iloc[np.linspace(0, len(paper) - 1, n_towns).round().astype(int)]
+    towns = {town: published.london(n_weeks, town) for town in paper.index}
+    panel = tj.Panel({town: model for town, (model, _) in towns.items()}, shared=["mu"])
+    data, table = {town: ys for town, (_, ys) in towns.items()}, measure.Table("panels_measles")
+    first = timed(tj.estimate, KEY, panel, data, tolerance=tolerance)[1]
+    result, seconds = timed(tj.estimate, jax.random.key(1), panel, data, tolerance=tolerance)
+    theirs = {}
+    for town, (model, _) in towns.items():
+        run, keys = their_filter(town, model, n_weeks), jax.random.split(KEY, n_runs)
+        run(KEY).block_until_ready()
+        start = time.process_time()
+        values = np.array(measure.in_parallel(run, keys), float)
+        each = (time.process_time() - start) / n_runs
+        theirs[town] = logsumexp(values, b=1 / n_runs), np.sqrt(values.var(ddof=1) * each)
+    theirs["all"] = np.sum(list(theirs.values()), 0)
+    known = dict(paper["loglik"], all=paper["loglik"].sum()) if n_weeks == 730 else {}
+    for town, own in (result.units | {"all": result}).items():
+        row = {"town": town, "ours": f"{own.log_likelihood:.2f} ± {own.standard_error:.2f}"}
+        row |= {"reliable": bool(own.reliable), "pypomp": f"{theirs[town][0]:.2f}"}
+        table.add(row | {"published": f"{known.get(town, np.nan):.1f}"})
+    gain = theirs["all"][1] ** 2 / (float(result.standard_error) ** 2 * seconds)
+    print(f"\nFirst call {first:.0f} s, second {seconds:.0f} s: {gain:.1f} × pypomp's efficiency.")
+
+
+def main():
+    parts = "gompertz", "scaling", "coverage", "measles"
+    args = measure.arguments(
+        __doc__,
+        only={"nargs": "+", "choices": parts, "default": parts},
+        sets={"type": int, "default": 20},
+        towns={"type": int, "default": 20},
+        weeks={"type": int, "default": 730},
+        tolerance={"type": float, "default": 0.4},
+    )
+    if args.quick:
+        return gompertz(3, method=tj.Bootstrap(), n_starts=1, max_rounds=3)
+    if "gompertz" in args.only:
+        gompertz(50)
+    if "scaling" in args.only:
+        sizes = [("estimate", 1), ("estimate", 50), ("estimate", 500)]
+        scaling([*sizes, ("maximize", 50), ("maximize", 500)], False)
+    if "coverage" in args.only:
+        coverage(args.sets, 20)
+    if "measles" in args.only:
+        measles(args.towns, args.weeks, args.tolerance, 12)
+
+
+if __name__ == "__main__":
+    main()

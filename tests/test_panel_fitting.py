@@ -1,0 +1,123 @@
+"""`maximize` and `profile` on a panel, against exact answers."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from scipy import linalg
+
+import twistjax as tj
+from tests.helpers import KEY
+from twistjax._panels.coordinates import coordinates_of
+
+pytestmark = pytest.mark.heavy
+
+
+def _observed(p, x, y, t):
+    value = jax.scipy.stats.norm.logpdf(y, x + p["level"] + p["slope"] * p["dose"][t], 1.0)
+    return value + jax.numpy.where(t == p["broken"], np.nan, 0)
+
+
+def _moved(p, x, t):
+    return 0.0 if x is None else 0.5 * x, 0.5
+
+
+MODEL = tj.Model(tj.Gaussian(_moved), tj.Gaussian(_moved), _observed)
+LENGTHS = {"St": 8, "St. Ives": 12, "Bath": 10}
+DOSES = {unit: np.linspace(0, 2, n) for unit, n in LENGTHS.items()}
+DATA = {unit: np.random.default_rng(n).normal(n - 10 + DOSES[unit]) for unit, n in LENGTHS.items()}
+PANEL = tj.Panel(
+    {
+        unit: MODEL.replace(params={"level": 1.0, "slope": 3.0, "dose": dose, "broken": -1})
+        for unit, dose in DOSES.items()
+    },
+    shared=["slope"],
+)
+OPTIONS = {"free": ["slope", "level"], "method": tj.Bootstrap(), "n_starts": 1, "progress": False}
+
+
+def exact(units):
+    """By generalised least squares: the estimate and its covariance, with the slope last."""
+    spreads = []
+    for n in map(LENGTHS.get, units):
+        factor = 0.5 * np.tril(linalg.toeplitz(0.5 ** np.arange(n)))
+        spreads.append(factor @ factor.T + np.eye(n))
+    levels = linalg.block_diag(*(np.ones((LENGTHS[unit], 1)) for unit in units))
+    design = np.column_stack([levels, np.concatenate([DOSES[unit] for unit in units])])
+    weighted = linalg.solve(linalg.block_diag(*spreads), design)
+    covariance = linalg.inv(design.T @ weighted)
+    return covariance @ weighted.T @ np.concatenate([DATA[unit] for unit in units]), covariance
+
+
+BEST, COVARIANCE = exact(sorted(LENGTHS))
+SDS = np.sqrt(np.diag(COVARIANCE))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return tj.maximize(KEY, PANEL, DATA, **OPTIONS)
+
+
+def test_names_mean_every_unit_or_just_one():
+    bounds = {"level": (0, None), "level.St": (-5, 5)}
+    space = coordinates_of(PANEL, ["dose", "broken", "level.Bath"], None, bounds).space
+    lows = {entry.name: entry.low for entry in space.entries}
+    assert lows == {"level.St": (-5,), "level.St. Ives": (0,), "slope": (-np.inf,)}
+    assert coordinates_of(PANEL, (), ["level.St"], None).space.names == ["level.St"]
+    with pytest.raises(ValueError, match=r"`free` names \['level.York'\]"):
+        tj.maximize(KEY, PANEL, DATA, free=["level.York"])
+    with pytest.raises(ValueError, match="same number of rows"):
+        tj.maximize(KEY, PANEL, DATA, free=["slope"], starts={"slope": 1.0})
+    with pytest.raises(TypeError, match="cannot run under jit"):
+        jax.jit(lambda key: tj.maximize(key, PANEL, DATA, **OPTIONS))(KEY)
+
+
+def test_the_fit_and_its_covariance(fit):
+    assert fit.converged and fit.names == ["level.Bath", "level.St", "level.St. Ives", "slope"]
+    miss = np.array([*fit.params["level"].values(), fit.params["slope"]]) - BEST
+    assert miss @ linalg.solve(COVARIANCE, miss) / 2 < 0.15
+    np.testing.assert_allclose((fit.covariance - COVARIANCE) / np.outer(SDS, SDS), 0, atol=0.25)
+    assert fit.params_se["level"]["St"] == pytest.approx(SDS[1], rel=0.15)
+    assert PANEL.model("Bath", fit.params).params["level"] == fit.params["level"]["Bath"]
+    assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit) and "level.St. Ives" in repr(fit)
+    tj.plot.trace(fit, "slope")
+
+
+@pytest.mark.parametrize(("name", "k", "values"), [("slope", 3, [-2, 1, 4]), ("level.St", 1, None)])
+def test_a_profile(fit, name, k, values):
+    profile = tj.profile(KEY, PANEL, DATA, name, values, starts=fit, **OPTIONS)
+    expected = BEST[k] + 1.96 * SDS[k] * np.array([-1, 1])
+    np.testing.assert_allclose(profile.interval, expected, atol=0.2 * SDS[k])
+    assert profile.converged.all() and profile.params["level"]["Bath"].shape == profile.values.shape
+    tj.plot.profile(profile)
+
+
+def test_a_unit_that_fails_is_named_and_the_others_are_fitted():
+    broken = PANEL.params["broken"] | {"St": 4}
+    fit = tj.maximize(KEY, PANEL.replace(params=PANEL.params | {"broken": broken}), DATA, **OPTIONS)
+    assert fit.status == tj.Status.INVALID and "'St' is INVALID at time 4" in fit.reason
+    best, covariance = exact(["Bath", "St. Ives"])
+    assert abs(fit.params["slope"] - best[-1]) < 0.5 * covariance[-1, -1] ** 0.5
+    assert np.isnan(fit.params_se["level"]["St"]) and fit.params_se["level"]["Bath"] > 0
+
+
+def test_a_unit_at_its_bound_is_named():
+    fit = tj.maximize(KEY, PANEL, DATA, bounds={"level.St": (0, None)}, **OPTIONS)
+    assert not fit.converged and "bound, in 'level.St'." in fit.reason
+    assert np.isnan(fit.params_se["level"]["St"]) and fit.params_se["slope"] > 0
+
+
+def test_a_checkpoint_gives_the_same_fit_and_starts_are_laid_over_params(tmp_path):
+    options = OPTIONS | {"starts": {"slope": [0.5, 2.0], "level": {"St": [-1.0, -2.0]}}}
+    options |= {"checkpoint": tmp_path / "fit", "max_rounds": 1}
+    first, second = (tj.maximize(KEY, PANEL, DATA, **options) for _ in range(2))
+    assert first.params == second.params and first.trace["params"]["level"]["St"][0] == -1
+    assert not first.converged and "had not settled" in first.reason
+
+
+def test_many_free_numbers_print_briefly():
+    panel = tj.Panel(dict.fromkeys(range(70), PANEL.model("St. Ives")), ["slope"])
+    data = dict.fromkeys(range(70), DATA["St. Ives"]) | {0: DATA["St"]}
+    fit = tj.maximize(KEY, panel, data, **OPTIONS | {"max_rounds": 1})
+    assert len(fit.names) == 71 and len(repr(fit).splitlines()) < 10 and "70 values" in repr(fit)

@@ -1,0 +1,184 @@
+"""Rounds of Newton steps on a panel. One round of runs moves every unit's parameters at once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from twistjax._panels.arrow import Arrow, Newton, axes_of, newton
+from twistjax._panels.differences import (
+    CURVATURE_NOISE,
+    SLOPE_NOISE,
+    Differences,
+    differences,
+    pooled,
+    stencil,
+)
+from twistjax._panels.surface import Anchor, Request, Rng, Surface
+
+_WIDTH = 1.2  # of a stencil's axis, in sds: longer ones are less noisy, but less quadratic
+_CLEAR = 8.0  # the least curvature along an axis, in sds of its noise
+_FEWEST_RUNS, _MOST_RUNS = 2, 32  # at each point
+_GOAL, _GOAL_FOR_EACH = 0.05, 0.002  # log-likelihood left to gain; the latter is 0.06 sds a number
+_MISFIT = 2.5  # a ratio of the axes that are called for to those used, for one more round
+_OWN_SHARES, _SHARED_SHARES = (1, 0.4, 0), (1, 0.3, 0)  # of a step, to try in turn
+
+
+class Peak(NamedTuple):
+    """Where a climb stands. The fields from `anchors` to `whole_variances` are by unit."""
+
+    z: np.ndarray
+    arrow: Arrow
+    anchors: list[Anchor]
+    drifts: np.ndarray  # since its twist was learnt, in sds
+    variances: np.ndarray  # of a run, as in `Differences`
+    whole_variances: np.ndarray
+    last: Newton | None = None
+    found: list[Differences] | None = None
+    settled: bool = False
+
+    @staticmethod
+    def at(rng: Rng, z: np.ndarray, arrow: Arrow) -> "Peak":
+        n = len(arrow.own)
+        return Peak(z, arrow, [_anchor(rng, z)] * n, *np.zeros((3, n)))
+
+
+def _anchor(rng: Rng, z: np.ndarray) -> Anchor:
+    return Anchor(z, int(rng.integers(2**62)))
+
+
+def goal_of(arrow: Arrow) -> float:
+    return _GOAL + _GOAL_FOR_EACH * (len(arrow.shared) + sum(map(len, arrow.own)))
+
+
+def _wanted_variance(arrow: Arrow, goal: float) -> float:
+    """Of each value, so that noise costs no more than `goal`, and leaves the curvature clear."""
+    weight = sum(map(len, arrow.own)) + len(arrow.shared) * len(arrow.own) ** 0.5
+    for_steps = 2 * goal * _WIDTH**2 / (SLOPE_NOISE * max(weight, 1))
+    return min(for_steps, (_WIDTH**2 / _CLEAR) ** 2 / CURVATURE_NOISE * goal / goal_of(arrow))
+
+
+def _widths(variances: np.ndarray) -> tuple[float, np.ndarray]:
+    """Of the shared axes and of each unit's own. The former meet the noise of all the units."""
+
+    def width(least: float, variance: Any) -> Any:
+        return np.maximum(least, np.sqrt(_CLEAR * np.sqrt(CURVATURE_NOISE * variance)))
+
+    return width(_WIDTH * len(variances) ** 0.25, variances.sum()), width(_WIDTH, variances)
+
+
+def _stencils(arrow: Arrow, variances: np.ndarray, reach: np.ndarray) -> list[np.ndarray]:
+    """Each unit's axes, over the shared coordinates and then its own."""
+    wide, widths = _widths(variances)
+    shared, stencils = axes_of(arrow.border, wide, reach[arrow.shared]), []
+    for places, block, ridge, width in zip(
+        arrow.own, arrow.blocks, arrow.ridges, widths, strict=True
+    ):
+        along = np.clip(ridge @ shared, -reach[places, None], reach[places, None])
+        own = axes_of(block, width, reach[places])
+        stencils.append(np.block([[shared, np.zeros_like(along.T)], [along, own]]))
+    return stencils
+
+
+def _misfit(used: np.ndarray, wanted: np.ndarray, k: int) -> float:
+    parts = [np.s_[:k, :k], np.s_[k:, k:]]
+    ratios = [np.linalg.svd(np.linalg.solve(used[p], wanted[p]))[1] for p in parts if used[p].size]
+    return max((max(r.max(), 1 / r.min()) for r in ratios), default=1.0)
+
+
+def _moved(z: np.ndarray, arrow: Arrow, last: Newton, share: float, own: Any) -> np.ndarray:
+    z = z.copy()
+    z[arrow.shared] += share * last.shared_step
+    for places, ridge, step, part in zip(arrow.own, last.ridges, last.own_steps, own, strict=True):
+        z[places] += share * ridge @ last.shared_step + part * step
+    return z
+
+
+def _tried(surface: Surface, rng: Rng, peak: Peak, last: Newton, n_runs: np.ndarray) -> np.ndarray:
+    """The end of the longest step that is not clearly worse than a shorter one."""
+    arrow, noise = peak.arrow, 2 * peak.variances / n_runs
+    for share in _SHARED_SHARES:
+        ends = [_moved(peak.z, arrow, last, share, [part] * len(noise)) for part in _OWN_SHARES]
+        requests = []
+        for anchor, own, n in zip(peak.anchors, arrow.own, n_runs, strict=True):
+            places = np.append(arrow.shared, own)
+            offsets = np.array([z[places] - peak.z[places] for z in (*ends, peak.z)])
+            requests.append(Request(anchor, peak.z, places, offsets, n))
+        values = np.array([pooled(runs) for runs in surface.runs(rng, requests)])
+        after, before = values[:, :-1], values[:, -1]
+        chosen = np.argmax(after >= (after.max(1) - 2 * noise**0.5)[:, None], 1)
+        alive = before > -np.inf
+        gain = (np.take_along_axis(after, chosen[:, None], 1)[alive, 0] - before[alive]).sum()
+        if gain > -3 * noise.sum() ** 0.5:
+            break
+    return _moved(peak.z, arrow, last, share, np.take(_OWN_SHARES, chosen))
+
+
+def _distances(arrow: Arrow, change: np.ndarray) -> np.ndarray:
+    """For each unit, in sds of what it can tell by itself."""
+    shared = change[arrow.shared] @ arrow.border @ change[arrow.shared] / len(arrow.own)
+    own = [
+        change[at] @ block @ change[at] for at, block in zip(arrow.own, arrow.blocks, strict=True)
+    ]
+    return np.sqrt(shared + np.array(own))
+
+
+def climb(
+    surface: Surface,
+    rng: Rng,
+    peak: Peak,
+    reach: np.ndarray,
+    n_rounds: int,
+    note: Callable[[np.ndarray, float], Any] = lambda z, level: None,
+    slack: float = 0.0,
+) -> Peak:
+    """Until no more than the goal and `slack` is left to gain. No step goes past `reach`."""
+    goal, k = goal_of(peak.arrow) + slack, len(peak.arrow.shared)
+    wanted, gain = _wanted_variance(peak.arrow, goal), 0.0
+    for _ in range(n_rounds):
+        # Far from the top, rough values show the way well enough.
+        needed = peak.variances / (wanted * max(1, gain / (10 * goal)))
+        is_dead = [unit.level == -np.inf for unit in peak.found] if peak.found else False
+        is_stale = (peak.drifts > 1) & ((needed > _FEWEST_RUNS) | is_dead)
+        fresh = _anchor(rng, peak.z)
+        anchors = [
+            fresh if stale else old for stale, old in zip(is_stale, peak.anchors, strict=True)
+        ]
+        n_runs = np.ceil(
+            np.clip(needed / np.where(is_stale, 4, 1), _FEWEST_RUNS, _MOST_RUNS)
+        ).astype(int)
+
+        expected = peak.variances / n_runs / np.where(is_stale, 4, 1)
+        stencils = _stencils(peak.arrow, expected, reach)
+        requests = [
+            Request(
+                anchor, peak.z, np.append(peak.arrow.shared, own), stencil(len(axes)) @ axes.T, n
+            )
+            for anchor, own, axes, n in zip(anchors, peak.arrow.own, stencils, n_runs, strict=True)
+        ]
+        runs = surface.runs(rng, requests)
+        found = [differences(own, len(axes)) for own, axes in zip(runs, stencils, strict=True)]
+        note(peak.z, sum(unit.level for unit in found))
+        variances, whole = np.array([(unit.variance, unit.whole_variance) for unit in found]).T
+        last = newton(peak.arrow, stencils, found, variances / n_runs, reach)
+
+        wide, widths = _widths(expected)
+        blocks = [block.precision(width) for block, width in zip(last.blocks, widths, strict=True)]
+        arrow = peak.arrow._replace(
+            border=last.border.precision(wide), blocks=blocks, ridges=last.ridges
+        )
+        pairs = zip(stencils, _stencils(arrow, expected, reach), strict=True)
+        is_sharp = np.mean(np.where(n_runs < _MOST_RUNS, variances / n_runs, 0)) <= 2 * wanted
+        gain = last.gain
+        settled = bool(
+            is_sharp
+            and gain <= goal + 2 * last.shortfall
+            and max(_misfit(*p, k) for p in pairs) < _MISFIT
+        )
+        drifts = np.where(is_stale, 0, peak.drifts)
+        peak = Peak(peak.z, arrow, anchors, drifts, variances, whole, last, found, settled)
+        if settled:
+            return peak._replace(z=_moved(peak.z, arrow, last, 1, np.ones(len(found))))
+        z = _tried(surface, rng, peak, last, n_runs)
+        peak = peak._replace(z=z, drifts=drifts + _distances(arrow, z - peak.z))
+    return peak

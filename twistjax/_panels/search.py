@@ -1,0 +1,51 @@
+"""Finding the right region from poor starts, by iterated filtering in every unit at once.
+
+As in marginalised panel iterated filtering (Wheeler, Abkemeier and Ionides, 2025), a unit's own
+parameters are selected by its own data alone. Here the shared ones then move by the units' mean
+drift, so that no unit waits for another.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from twistjax._panels.surface import Rng, Surface
+from twistjax._space import Space
+
+_WIDEST, _NARROWEST = 0.6, 0.1  # the sd of a whole pass's random walk, in units of the scales
+_COOLING = 0.75
+_MOST_PASSES = 60
+_PROGRESS = 1.0  # of log-likelihood in a pass, for each unit, at which the walk stays as wide
+
+
+def _from(
+    surface: Surface, rng: Rng, space: Space, start: np.ndarray, note: Callable[..., Any]
+) -> tuple[float, np.ndarray]:
+    """The end, or the start if that was better, with its log-likelihood."""
+    floor = 0.3 * space.scales(start)  # so that a coordinate can pass through zero
+    z, size = start, _WIDEST
+    first, best = surface.wander(rng, z, floor, 0)[0], -np.inf
+    note(z, first)
+    for _ in range(_MOST_PASSES):
+        level, drift = surface.wander(rng, z, np.maximum(space.scales(z), floor), size)
+        z = z + drift
+        note(z, level)
+        size *= 1 if level > best + _PROGRESS * (len(surface.names) + 2) else _COOLING
+        best = max(best, level)
+        if size < _NARROWEST:
+            break
+    last = surface.wander(rng, z, floor, 0)[0]
+    return (last, z) if last >= first else (first, start)
+
+
+def search(
+    surface: Surface, rng: Rng, space: Space, starts: np.ndarray, note: Callable[..., Any]
+) -> tuple[int, np.ndarray]:
+    """The best start, and where it ended. `note(start, z, log_likelihood)` sees each pass."""
+    ends = [
+        _from(surface, rng, space, z, lambda *step, i=i: note(i, *step))
+        for i, z in enumerate(starts)
+    ]
+    best = max(range(len(ends)), key=lambda i: ends[i][0])
+    return best, ends[best][1]
