@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,6 +18,8 @@ from twistjax._status import Checked, Status
 from twistjax._table import is_one_result, table
 
 STATIC = {"static": True}
+
+_MOST_ROWS = 12
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +42,7 @@ class Fit(Checked):
             "log_likelihood", and whether its runs were "twisted".
         reason: Why `converged` is false, or "".
         not_quadratic: Those of `names` for which the estimate ± 1.96 standard errors is no fair
-            interval. `profile` gives one.
+            interval. `profile` gives one. A panel's fit does not look for them.
     """
 
     params: PyTree
@@ -54,6 +58,7 @@ class Fit(Checked):
     _space: Space = dataclasses.field(metadata=STATIC)
     _rivals: np.ndarray  # the positions at which the other starts ended
     not_quadratic: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
+    _kinds: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)  # of a panel's entries
 
     _shown = ("log_likelihood", "standard_error", "converged", "status")
 
@@ -74,6 +79,21 @@ class Fit(Checked):
         """The free numbers, such as "rho", "noise.sd" or "beta[2]"."""
         return self._space.labels
 
+    def _briefly(self, values: np.ndarray, errors: np.ndarray) -> Iterator[tuple[str, ...]]:
+        """A panel's rows. In a long table, an entry has one for all the units."""
+        sizes = [math.prod(entry.shape) for entry in self._space.entries]
+        kinds, names = np.repeat(self._kinds, sizes), self.names
+        for kind in dict.fromkeys(self._kinds):
+            own = np.flatnonzero(kinds == kind)
+            if len(names) <= _MOST_ROWS or self._kinds.count(kind) == 1:
+                yield from ((names[i], f"{values[i]:.6g}", f"{errors[i]:.3g}") for i in own)
+            else:
+                spans = (
+                    f"{np.fmin.reduce(a[own]):.3g} to {np.fmax.reduce(a[own]):.3g}"
+                    for a in (values, errors)
+                )
+                yield f"{kind} ({len(own):,} values)", *spans
+
     def __repr__(self) -> str:
         if not is_one_result(self.status):
             return super().__repr__()
@@ -88,15 +108,18 @@ class Fit(Checked):
             digits = np.clip(2 + np.log10(max(abs(value), error) / error), 3, 8) if error > 0 else 0
             return " to ".join(f"{end:.{round(digits)}g}" for end in ends) if digits else "unknown"
 
-        rows = [
+        rows: list[tuple[str, ...]] = [
             (name, f"{value:.6g}", f"{error:.3g}", interval(name, value, error))
             for name, value, error in zip(self.names, values, errors, strict=True)
         ]
+        header = "parameter", "estimate", "standard error", "95% interval"
+        if self._kinds:
+            rows = [*self._briefly(values, errors)]
         lines = [
             f"log_likelihood: {self.log_likelihood:.3f} ± {self.standard_error:.2g}",
             f"converged: {self.converged}" + f". {self.reason}" * bool(self.reason),
             f"status: {Status(int(self.status)).name}",
-            *table([("parameter", "estimate", "standard error", "95% interval"), *rows]),
+            *table([header[: len(rows[0])], *rows]),
         ]
         if self.not_quadratic:
             lines.append(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _MOST_REFINEMENTS = 16
 _CLOSE = 0.1  # in sds
@@ -13,6 +13,20 @@ class Point(NamedTuple):
     log_likelihood: float
     error: float  # Monte Carlo, the search's included
     settled: bool
+
+
+class Maxima(NamedTuple):
+    """What a profile needs of a fit, of one model or of a panel, while one coordinate t is held.
+
+    A peak has a position `z`, the `shortfall` that is expected of it, and whether it `settled`.
+    """
+
+    fit: Any
+    summit: Any  # the fit's peak
+    start: float  # and its t
+    sd: float
+    is_linear: bool  # whether t is the value itself, and not the position
+    at: Callable[[float], tuple[Any, Any]]  # the peak at t, and the verdict of fresh runs there
 
 
 def root(top: Point, point: Point) -> float:

@@ -25,6 +25,8 @@ from twistjax._likelihood.learn import check_arguments
 from twistjax._model import Model, captured_tracers
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
+from twistjax._panels.maximize import maximize_panel
+from twistjax._panels.panel import Panel
 from twistjax._programs.checkpoint import checkpointed
 from twistjax._programs.progress import counter
 from twistjax._programs.workers import Workers, n_threads
@@ -147,7 +149,7 @@ def _continued(fitter: Fitter, rng: Rng, earlier: Fit) -> tuple[Fit, Peak]:
 
 def maximize(
     key: Array,
-    model: Model,
+    model: Model | Panel,
     observations: Any,
     *,
     bounds: Bounds | None = None,
@@ -172,7 +174,7 @@ def maximize(
 
     Args:
         key: A JAX random key.
-        model: The model.
+        model: The model, or a `Panel`, each of whose units may have up to 64 free numbers.
         observations: As for `particle_filter`.
         bounds: `(low, high)` by name, with None for no bound, or "simplex" for shares that are
             positive and sum to 1 along their last axis. Name a nested entry as "noise.sd".
@@ -213,5 +215,10 @@ def maximize(
         "checkpoint": checkpoint,
         "progress": progress,
     }
+    if isinstance(model, Panel):
+        return maximize_panel(key, model, observations, **options)
     with fitting(key, model, observations, [], ("maximize", {}), **options) as (_, _, run):
         return run()[0]
+
+
+DEFAULTS: dict[str, Any] = dict(maximize.__kwdefaults__ or {})

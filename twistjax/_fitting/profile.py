@@ -1,7 +1,9 @@
 """`profile`: the likelihood of one parameter, with the others refitted, and its interval."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Callable, Iterator
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -14,13 +16,14 @@ from twistjax import _checks
 from twistjax._fitting.climb import Peak
 from twistjax._fitting.fit import STATIC, Fit
 from twistjax._fitting.fitter import array
-from twistjax._fitting.interval import Point, cutoff, end, onward, root
-from twistjax._fitting.maximize import fitting, refuse_tracers
+from twistjax._fitting.interval import Maxima, Point, cutoff, end, onward, root
+from twistjax._fitting.maximize import DEFAULTS, fitting, refuse_tracers
 from twistjax._fitting.ridge import Ridge
-from twistjax._fitting.surface import Rng
 from twistjax._likelihood.verdict import Verdict
 from twistjax._model import Model, check_model
 from twistjax._numerics.particles import PyTree
+from twistjax._panels.panel import Panel
+from twistjax._panels.ridge import panel_maxima
 from twistjax._space import Entry, Space, labels, named_leaves
 from twistjax._status import Checked
 from twistjax._table import is_one_result, table
@@ -97,14 +100,12 @@ class _Top(NamedTuple):
 class _Profiler:
     """Works outwards from the fit, so that each search begins near its answer."""
 
-    def __init__(self, rng: Rng, fit: Fit, ridge: Ridge, n_rounds: int, level: float):
-        self.rng, self.ridge, self.n_rounds = rng, ridge, n_rounds
-        self.summit = _Top(ridge.start, ridge.summit, fit)
+    def __init__(self, ridge: Maxima, level: float):
+        self.ridge, self.summit = ridge, _Top(ridge.start, ridge.summit, ridge.fit)
         self.quantile = NormalDist().inv_cdf((1 + level) / 2)
 
     def at(self, t: float) -> _Top:
-        peak = self.ridge.at(self.rng, t, self.n_rounds)
-        return _Top(t, peak, peak.surface.measure(self.rng, peak.w, 8))
+        return _Top(t, *self.ridge.at(t))
 
     def given(self, ts: list[float]) -> list[_Top]:
         tops = {t: self.at(t) for t in sorted(set(ts), key=lambda t: abs(t - self.ridge.start))}
@@ -162,11 +163,29 @@ class _Profiler:
         return ends, reasons
 
 
+@contextlib.contextmanager
+def _maxima(*inputs: Any, **options: Any) -> Iterator[tuple[Space, Callable[[int], Maxima]]]:
+    """The free entries, and a function that fits them and then holds one coordinate."""
+    with fitting(*inputs, **options) as (fitter, rng, run):
+
+        def holding(k: int) -> Maxima:
+            fit, summit = run()
+            ridge = Ridge(summit, k)
+
+            def at(t: float) -> tuple[Peak, Verdict]:
+                peak = ridge.at(rng, t, fitter.n_rounds)
+                return peak, peak.surface.measure(rng, peak.w, 8)
+
+            return Maxima(fit, summit, ridge.start, ridge.sd, summit.surface.chart.linear[k], at)
+
+        yield fitter.surface.chart.space, holding
+
+
 def _leaf_of(params: PyTree, name: str) -> str:
     leaves = named_leaves(params)
     leaf = name if name in leaves else str(name).rpartition("[")[0]
     if leaf not in leaves:
-        raise ValueError(f"`name` is {name!r}, but `params` has {list(leaves)}.")
+        raise ValueError(f"`name` is {name!r}, but `params` has {_checks.listed(leaves, 30)}.")
     if name not in (options := labels(leaf, leaves[leaf].shape)):
         raise ValueError(f"`name` must be one number, such as {options[0]!r}, not {name!r}.")
     return leaf
@@ -199,7 +218,7 @@ def _checked_values(values: Any, entry: Entry) -> np.ndarray:
 
 def profile(
     key: Array,
-    model: Model,
+    model: Model | Panel,
     observations: Any,
     name: str,
     values: ArrayLike | None = None,
@@ -215,7 +234,7 @@ def profile(
 
     Args:
         key: A JAX random key.
-        model: The model.
+        model: The model, or a `Panel`.
         observations: As for `particle_filter`.
         name: One number of `params`, such as "rho", "noise.sd" or "beta[2]".
         values: Its values. They may lie on a bound. By default they are chosen to span the
@@ -224,19 +243,20 @@ def profile(
         **options: The keywords of `maximize`. `starts=fit` saves searching again, and a `mesh`
             shares the runs among its devices.
     """
-    check_model(model)
+    if not isinstance(model, Panel):
+        check_model(model)
     if _checks.fraction("level", level) == 1:
         raise ValueError("`level` must lie in (0, 1), not 1.")
     refuse_tracers(values)
     leaf = _leaf_of(model.params, name)
     given = None if values is None else np.asarray(values, float)
     call = "profile", {"name": name, "values": given, "level": float(level)}
-    with fitting(key, model, observations, [leaf], call, **options) as (fitter, rng, run):
-        space = fitter.surface.chart.space
+    maxima, options = panel_maxima if isinstance(model, Panel) else _maxima, DEFAULTS | options
+    with maxima(key, model, observations, [leaf], call, **options) as (space, holding):
         k, entry = _coordinate(space, name)
         given = None if given is None else _checked_values(given, entry)
-        fit, summit = run()
-        is_linear = summit.surface.chart.linear[k]
+        ridge = holding(k)
+        fit, is_linear = ridge.fit, ridge.is_linear
 
         @np.errstate(all="ignore")
         def coordinate(value: float) -> float:
@@ -247,7 +267,7 @@ def profile(
             return t if is_linear else entry.value(np.array([t])).item()
 
         bounds = [coordinate(x) if math.isfinite(x) else None for x in (*entry.low, *entry.high)]
-        profiler = _Profiler(rng, fit, Ridge(summit, k), fitter.n_rounds, level)
+        profiler = _Profiler(ridge, level)
         tops = (
             profiler.chosen(bounds) if given is None else profiler.given([*map(coordinate, given)])
         )
