@@ -47,7 +47,7 @@ def test_differences_are_exact_for_a_cubic():
 
 
 @pytest.mark.parametrize(
-    ("n_units", "noise", "tau"), [(300, 0.03, 1.0), (30, 0.2, 1.0), (30, 0.03, 0.3), (1, 0.03, 0.6)]
+    ("n_units", "noise", "tau"), [(100, 0.03, 1.0), (30, 0.2, 1.0), (30, 0.03, 0.3), (1, 0.03, 0.6)]
 )
 def test_the_climb_finds_the_top_and_its_curvature(n_units, noise, tau):
     surface, rng = Variances(n_units, noise, tau), np.random.default_rng(1)

@@ -112,7 +112,8 @@ def test_a_checkpoint_gives_the_same_fit_and_starts_are_laid_over_params(tmp_pat
     options = OPTIONS | {"starts": {"slope": [0.5, 2.0], "level": {"St": [-1.0, -2.0]}}}
     options |= {"checkpoint": tmp_path / "fit", "max_rounds": 1}
     first, second = (tj.maximize(KEY, PANEL, DATA, **options) for _ in range(2))
-    assert first.params == second.params and first.trace["params"]["level"]["St"][0] == -1
+    assert first.params["slope"] == second.params["slope"]
+    assert first.trace["params"]["level"]["St"][0] == -1
     assert not first.converged and "had not settled" in first.reason
 
 

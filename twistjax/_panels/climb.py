@@ -20,6 +20,7 @@ _WIDTH = 1.2  # of a stencil's axis, in sds: longer ones are less noisy, but les
 _CLEAR = 8.0  # the least curvature along an axis, in sds of its noise
 _FEWEST_RUNS, _MOST_RUNS = 2, 32  # at each point
 _GOAL, _GOAL_FOR_EACH = 0.05, 0.002  # log-likelihood left to gain; the latter is 0.06 sds a number
+_NEAR, _SLACK = 4.0, 0.05  # a fall past any interval's end, and the share of more that is let go
 _MISFIT = 2.5  # a ratio of the axes that are called for to those used, for one more round
 _OWN_SHARES, _SHARED_SHARES = (1, 0.4, 0), (1, 0.3, 0)  # of a step, to try in turn
 
@@ -36,6 +37,10 @@ class Peak(NamedTuple):
     last: Newton | None = None
     found: list[Differences] | None = None
     settled: bool = False
+
+    @property
+    def shortfall(self) -> float:
+        return self.last.shortfall if self.last else np.nan
 
     @staticmethod
     def at(rng: Rng, z: np.ndarray, arrow: Arrow) -> "Peak":
@@ -130,10 +135,10 @@ def climb(
     reach: np.ndarray,
     n_rounds: int,
     note: Callable[[np.ndarray, float], Any] = lambda z, level: None,
-    slack: float = 0.0,
+    top: float = -np.inf,
 ) -> Peak:
-    """Until no more than the goal and `slack` is left to gain. No step goes past `reach`."""
-    goal, k = goal_of(peak.arrow) + slack, len(peak.arrow.shared)
+    """No step goes past `reach`. A peak far below the `top` of a profile is found less sharply."""
+    goal, k = goal_of(peak.arrow), len(peak.arrow.shared)
     wanted, gain = _wanted_variance(peak.arrow, goal), 0.0
     for _ in range(n_rounds):
         # Far from the top, rough values show the way well enough.
@@ -158,7 +163,7 @@ def climb(
         ]
         runs = surface.runs(rng, requests)
         found = [differences(own, len(axes)) for own, axes in zip(runs, stencils, strict=True)]
-        note(peak.z, sum(unit.level for unit in found))
+        note(peak.z, level := sum(unit.level for unit in found))
         variances, whole = np.array([(unit.variance, unit.whole_variance) for unit in found]).T
         last = newton(peak.arrow, stencils, found, variances / n_runs, reach)
 
@@ -168,8 +173,10 @@ def climb(
             border=last.border.precision(wide), blocks=blocks, ridges=last.ridges
         )
         pairs = zip(stencils, _stencils(arrow, expected, reach), strict=True)
+        gain, fall = last.gain, top - level - last.gain if level > -np.inf else 0
+        goal = goal_of(arrow) + _SLACK * max(fall - _NEAR, 0)
+        wanted = _wanted_variance(arrow, goal)
         is_sharp = np.mean(np.where(n_runs < _MOST_RUNS, variances / n_runs, 0)) <= 2 * wanted
-        gain = last.gain
         settled = bool(
             is_sharp
             and gain <= goal + 2 * last.shortfall

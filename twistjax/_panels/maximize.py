@@ -162,9 +162,9 @@ class Fitter:
             reasons.append(
                 f"The likelihood is flat, or highest at a bound, in {listed(unknown.tolist())}."
             )
-        if peak.last.shortfall > _TOO_NOISY * goal_of(peak.arrow):
+        if peak.shortfall > _TOO_NOISY * goal_of(peak.arrow):
             reasons.append(
-                f"Runs are so noisy that the maximum may be {peak.last.shortfall:.2g} higher. "
+                f"Runs are so noisy that the maximum may be {peak.shortfall:.2g} higher. "
                 "Raise `n_particles`."
             )
         return " ".join(reasons)
@@ -261,7 +261,9 @@ def fitting(
         "max_rounds": max_rounds,
     }
     with (
-        checkpointed(checkpoint, call[0], key, units.models(), units.series, workers, **settings) as journal,
+        checkpointed(
+            checkpoint, call[0], key, units.models(), units.series, workers, **settings
+        ) as journal,
         counter("runs", progress and jax.process_index() == 0) as bar,
     ):
         surface = Surface(units, coordinates, estimator, workers, journal, bar.update)

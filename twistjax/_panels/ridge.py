@@ -1,47 +1,47 @@
 """A panel's maxima while one coordinate is held: the points of a profile."""
 
+import contextlib
+import functools
 import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from twistjax._fitting.fit import Fit
-from twistjax._fitting.interval import Top
+from twistjax._fitting.interval import Maxima
+from twistjax._likelihood.verdict import Verdict
 from twistjax._panels.climb import Peak, climb
 from twistjax._panels.likelihood import total
-from twistjax._panels.maximize import Fitter
+from twistjax._panels.maximize import Fitter, fitting
+from twistjax._space import Space
 
 _FARTHEST = 5.0  # in sds, that the ridge is followed in a straight line
-_SLACK = 0.02  # of a value's fall: one far past the interval's end need not be found as sharply
 
 
-class Ridge:
+def _holding(fitter: Fitter, k: int) -> Maxima:
     """Each search starts from the nearest one before it, moved as the fit's covariance predicts."""
+    fit, summit, covariance = fitter.fit()
+    start, sd = float(summit.z[k]), math.sqrt(covariance[k, k]) or fitter.scales[k]
+    top = float(fit.log_likelihood)
+    peaks = {start: summit._replace(arrow=summit.arrow.holding(k))}
 
-    is_linear = False  # `t` is always the position
-
-    def __init__(self, fitter: Fitter, fit: Fit, peak: Peak, covariance: np.ndarray, k: int):
-        self._fitter, self._k = fitter, k
-        self.summit = _top(peak, k, fit)
-        self.sd = math.sqrt(covariance[k, k]) or min(fitter.reach[k], fitter.scales[k])
-        self._slopes = covariance[k] / self.sd**2
-        self._peaks = {self.summit.t: peak._replace(arrow=peak.arrow.holding(k))}
-
-    def at(self, t: float) -> Top:
-        fitter, near = self._fitter, min(self._peaks, key=lambda other: abs(other - t))
-        before, sds = self._peaks[near], min(abs(t - near) / self.sd, _FARTHEST)
-        change = self._slopes * math.copysign(sds * self.sd, t - near)
-        z = before.z + np.clip(change, -fitter.reach, fitter.reach)
-        z[self._k] = t
-        peak = before._replace(z=z, drifts=before.drifts + sds)
-        fall = min(abs(t - self.summit.t) / self.sd, 2 * _FARTHEST) ** 2 / 2
-        slack = _SLACK * max(fall - 4, 0) * math.isfinite(t)
-        peak = climb(fitter.surface, fitter.rng, peak, fitter.reach, fitter.n_rounds, slack=slack)
+    def at(t: float) -> tuple[Peak, Verdict]:
+        near = min(peaks, key=lambda other: abs(other - np.clip(t, -1e9, 1e9)))
+        before, sds = peaks[near], np.clip((t - near) / sd, -_FARTHEST, _FARTHEST)
+        z = before.z + np.clip(sds * covariance[k] / sd, -fitter.reach, fitter.reach)
+        z[k] = t
+        peak = before._replace(z=z, drifts=before.drifts + abs(sds))
+        peak = climb(fitter.surface, fitter.rng, peak, fitter.reach, fitter.n_rounds, top=top)
         verdict = total(fitter.measure(peak))
         if math.isfinite(t + verdict.log_likelihood):
-            self._peaks[t] = peak
-        return _top(peak, self._k, verdict)
+            peaks[t] = peak
+        return peak, verdict
+
+    return Maxima(fit, summit, start, sd, False, at)
 
 
-def _top(peak: Peak, k: int, value: object) -> Top:
-    assert peak.last is not None
-    return Top(float(peak.z[k]), peak.z, value, peak.last.shortfall, peak.settled)
+@contextlib.contextmanager
+def panel_maxima(*inputs: Any, **options: Any) -> Iterator[tuple[Space, Callable[[int], Maxima]]]:
+    """The free entries, and a function that fits them and then holds one coordinate."""
+    with fitting(*inputs, **options) as fitter:
+        yield fitter.coordinates.space, functools.partial(_holding, fitter)
