@@ -41,7 +41,7 @@ def test_params_are_shared_or_by_unit():
     data = pickle.dumps(tj.Panel({1: tj.models.local_level()}))
     words = [word for _, word, _ in pickletools.genops(data) if isinstance(word, str)]
     assert not any("_panels" in word for word in words)
-    assert repr(pickle.loads(data)) == "Panel(1 units: 1; shared: nothing)"
+    assert repr(pickle.loads(data)) == "Panel(1; shared: nothing)"
 
 
 def test_part_of_a_nested_entry_is_shared_and_units_may_have_other_entries():
@@ -219,6 +219,12 @@ def test_closures_share_only_if_they_compute_the_same():
     }
     units = Units.of(tj.Panel(models), dict.fromkeys(models, YS[:9]))
     assert [group.names for group in units.groups] == [[1, 4], [2], [3]]
+
+
+def test_many_sets_of_programs_are_warned_of():
+    models = {i: driven(lambda p, t: p["b"], 2, scale=float(i)) for i in range(13)}
+    with pytest.warns(tj.ModelWarning, match="13 sets of compiled programs"):
+        Units.of(tj.Panel(models), dict.fromkeys(models, YS[:2]))
 
 
 def test_a_short_covariate_is_caught_though_padding_would_hide_it():

@@ -179,7 +179,7 @@ class Panel:
 
     def __repr__(self) -> str:
         units, shared = self._layout.units, ", ".join(self.shared) or "nothing"
-        return f"Panel({len(units):,} units: {listed(units)}; shared: {shared})"
+        return f"Panel({listed(units)}; shared: {shared})"
 
     def __reduce__(self) -> Any:
         return Panel, (self.models, self.shared)

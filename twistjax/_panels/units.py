@@ -33,6 +33,7 @@ ByGroup = list[Any]  # for each group, a tree whose leaves have a leading axis o
 # Runs skip padding, but backward passes do not. Where short units would waste more times than this
 # on it, a second length costs less to compile.
 _MOST_WASTE, _SHORT = 20_000, 1 / 8
+_MANY_GROUPS = 12  # beyond which their programs no longer all stay in the cache
 
 
 class Group(NamedTuple):
@@ -188,6 +189,12 @@ class Units:
                     _join(own, name, models[name], series[name], longest)
             groups += own
         faults.warn()
+        if len(groups) > _MANY_GROUPS:
+            _checks.warn(
+                f"The units need {len(groups):,} sets of compiled programs, which will be slow. "
+                f"Those of {listed(group.names[0] for group in groups)} all differ. Keep each "
+                "unit's numbers in its `params`, not in closures, and only index its tables."
+            )
         return Units(panel, groups, series)
 
     @functools.cached_property
