@@ -107,7 +107,15 @@ class Steering(Method, public=False):
             return interval.learn(bits.child(seed, k), clouds, log_future, self.min_defence)
 
         def one_time(ahead: Lookahead, inputs: Any) -> tuple[Lookahead, Any]:
-            row, report = learn(transition(inputs[0]), *inputs, ahead)
+            def learnt() -> Any:
+                return learn(transition(inputs[0]), *inputs, ahead)
+
+            if series.end is None:
+                row, report = learnt()
+            else:  # padding has no particles to learn from, and must hand back a flat look-ahead
+                told = jax.eval_shape(learnt := jax.jit(learnt))[1]
+                skipped = transition(0).blank(), self._nothing_learnt(told)
+                row, report = lax.cond(inputs[0] < series.end, learnt, lambda: skipped)
             return control.row(row.lookaheads, 0), (row, report)
 
         start = int(state is None)
@@ -121,7 +129,8 @@ class Steering(Method, public=False):
         if initial := self._interval(model.initial, Site(model.params, ts[0], None)):
             row, told = learn(initial, 0, first, ahead)
             return Rows(control.repeat(row, 1), rows), control.prepend(told, report)
-        told = {name: jnp.zeros((), a.dtype) for name, a in report.items()}
-        return Rows(None, rows), control.prepend(
-            told | {"smoothing_ess": jnp.full((), float(self.n_fitted))}, report
-        )
+        return Rows(None, rows), control.prepend(self._nothing_learnt(report), report)
+
+    def _nothing_learnt(self, like: Report) -> Report:
+        told = {name: jnp.zeros((), a.dtype) for name, a in like.items()}
+        return told | {"smoothing_ess": jnp.full((), float(self.n_fitted))}
