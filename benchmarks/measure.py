@@ -1,9 +1,11 @@
 """Timing, errors and output, for every benchmark."""
 
 import argparse
+import fcntl
 import json
 import os
 import platform
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,7 +18,7 @@ OUTPUT = Path(__file__).parent / "output"
 
 
 def arguments(description, **flags):
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser(description=description, allow_abbrev=False)
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
     for name, options in flags.items():
         parser.add_argument(f"--{name}", **options)
@@ -78,17 +80,37 @@ def _cell(value):
     return str(value)
 
 
+def markdown(rows):
+    """The lines of a table. A row that lacks a column leaves it blank."""
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    body = [[_cell(row.get(column, "")) for column in columns] for row in rows]
+    head, *body = ["| " + " | ".join(cells) + " |" for cells in [columns, *body]]
+    return [head, "|---" * len(columns) + "|", *body]
+
+
+def merged(old, new):
+    """The new rows take the place of the old ones that have the same first cell."""
+    groups = {}
+    for rows in (old, new):
+        firsts = {}
+        for row in rows:
+            firsts.setdefault(_cell(next(iter(row.values()))), []).append(row)
+        groups |= firsts
+    return [row for rows in groups.values() for row in rows]
+
+
 class Table:
-    """Rows that print as Markdown as they come, and are saved as JSON with the set-up."""
+    """Rows that print as Markdown as they come, and are saved as JSON with the set-up.
+
+    They join the rows that are saved already, so a table can be measured in parts.
+    """
 
     def __init__(self, name):
         self.name, self.rows = name, []
         print(f"\n## {name}\n")
 
     def add(self, row):
-        if not self.rows:
-            print("| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
-        print("| " + " | ".join(map(_cell, row.values())) + " |", flush=True)
+        print(*markdown([row])[2 if self.rows else 0 :], sep="\n", flush=True)
         self.rows.append(row)
         setup = {
             "device": jax.devices()[0].device_kind,
@@ -97,10 +119,17 @@ class Table:
             "jax": jax.__version__,
             "float": str(jax.numpy.result_type(float)),
         }
-        text = json.dumps({**setup, "rows": self.rows}, indent=1, default=float)
-        output(f"{self.name}.json").write_text(text)
+        with output(f"{self.name}.json").open("a+") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)  # another process may be adding its own rows
+            file.seek(0)
+            rows = merged(json.loads(file.read() or "{}").get("rows", []), self.rows)
+            text = json.dumps({**setup, "rows": rows}, indent=1, default=float)
+            file.truncate(0)
+            file.write(text)
 
 
 def output(name):
-    OUTPUT.mkdir(exist_ok=True)
-    return OUTPUT / name
+    """Where a result is saved. A quick run's are kept apart, so that they are never published."""
+    folder = OUTPUT / "quick" if "--quick" in sys.argv else OUTPUT
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
