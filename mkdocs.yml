@@ -13,6 +13,7 @@ nav:
   - panels.md
   - inference.md
   - posteriors.md
+  - numpyro.md
   - devices.md
   - migrating.md
   - maths.md

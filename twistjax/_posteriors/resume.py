@@ -27,7 +27,7 @@ from twistjax._twists.methods.lookahead import Lookahead
 
 
 @jax.jit
-def _digest(arrays: list[Array], salt: Array) -> Array:
+def digest(arrays: list[Array], salt: Array) -> Array:
     total = salt
     for a in arrays:
         if jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
@@ -44,7 +44,7 @@ def fingerprint(space: Space, model: Model, series: Series) -> Array:
     """One word that changes with the data, the fixed values, or the choice of free entries."""
     fixed = [a for name, a in named_leaves(model.params).items() if name not in space.names]
     arrays = [*jax.tree.leaves(series.values), series.missing, *fixed]
-    return _digest(arrays, np.uint32(zlib.crc32(repr(space.names).encode())))
+    return digest(arrays, np.uint32(zlib.crc32(repr(space.names).encode())))
 
 
 def _unsuitable() -> ValueError:

@@ -289,8 +289,7 @@ def predict(
 
     if n_particles is None:
         n_particles = 256 if series.length <= 200 else 1024
-    known = named_leaves(model.params)
-    named = {name: a.astype(known[name].dtype) for name, a in named_leaves(rows).items()}
+    named = named_leaves(rows)
     is_shown = progress and is_on_cpu(model, series, seed, named, twist)
     with counter("paths", is_shown) as bar:
         predictor = _Predictor(

@@ -1,0 +1,170 @@
+"""`observe`: a site whose density is a particle filter's estimate."""
+
+import contextvars
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import distributions, handlers, primitives
+
+from twistjax import _checks
+from twistjax._filter.settings import Settings
+from twistjax._filter.twist import Twist
+from twistjax._inspection import prepared
+from twistjax._inspection.traces import traces_of
+from twistjax._likelihood.learn import Learner, check_arguments
+from twistjax._model import Model
+from twistjax._numerics import bits, control
+from twistjax._observations import Series
+from twistjax._posteriors.resume import digest
+from twistjax._programs import runs
+from twistjax._programs.loops import drive
+from twistjax._states.forecast import Observe
+from twistjax._twists.method import Method
+from twistjax._twists.methods.bootstrap import Bootstrap
+from twistjax.models import simulate
+
+# Set while a model is only examined, so that any one key gives a fair estimate.
+examining: contextvars.ContextVar[bool] = contextvars.ContextVar("examining", default=False)
+
+
+def _refusal(name: str) -> TypeError:
+    return TypeError(
+        f"The likelihood of site {name!r} is a particle filter's estimate. An ordinary sampler "
+        "would hold its noise fixed, and so sample a wrong posterior. Use "
+        "MCMC(twistjax.numpyro.ParticleNUTS(model), ...). Only to evaluate it, as for "
+        "`log_likelihood` or `log_density`, wrap the model in numpyro.handlers.seed."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Filter:
+    """The static options of a site."""
+
+    learner: Learner
+    settings: Settings
+
+    def learn(self, site: "Inputs", seed: bits.Seed) -> Twist | None:
+        """None if the site has its own twist, or needs none."""
+        if site.twist or isinstance(self.learner.settled(*site[:2])[0], Bootstrap):
+            return None
+        return drive(self.learner.best, site.model, site.series, seed)
+
+    def run(self, site: "Inputs", seed: bits.Seed, learnt: Twist | None) -> Array:
+        outcome = runs.run(seed, site.model, site.series, site.twist or learnt, self.settings)
+        return outcome.brief.log_likelihoods.sum()
+
+
+class Inputs(NamedTuple):
+    model: Model
+    series: Series
+    twist: Twist | None  # if it was given
+
+
+def _evaluated(name: str, how: Filter, inputs: Inputs, seed: bits.Seed) -> Array:
+    """Outside `ParticleNUTS`. NumPyro gives all draws one key, so `params` are mixed into it."""
+
+    def alone(inputs: Inputs, seed: bits.Seed) -> Array:
+        seed = bits.child(seed, digest(jax.tree.leaves(inputs.model), np.uint32(0)))
+        return how.run(inputs, seed, how.learn(inputs, seed))
+
+    if traces_of(*inputs[:2]).captures_tracers:  # which no custom rule can follow
+        return alone(inputs, seed)
+
+    def refuse(*_: Any) -> Any:
+        raise _refusal(name)
+
+    guarded = jax.custom_jvp(alone)
+    guarded.defjvp(refuse)
+    return guarded(inputs, seed)
+
+
+class Filtered(distributions.Distribution):
+    """The law of a model's series. It knows the density of the observed one only."""
+
+    support = distributions.constraints.real
+
+    def __init__(self, name: str, how: Filter, inputs: Inputs, key: Array | None):
+        self.name, self.how, self.inputs, self.key = name, how, inputs, key
+        leaves = jax.tree.leaves(inputs.series.values)
+        table = [a.reshape(len(a), -1) for a in leaves]
+        self.observed = leaves[0] if len(leaves) == 1 else jnp.concatenate(table, 1)
+        super().__init__((), self.observed.shape, validate_args=False)
+
+    def log_prob(self, value: Any) -> Array:
+        is_own = value is self.observed or control.is_traced(value)
+        if not (is_own or np.array_equal(value, self.observed, equal_nan=True)):
+            raise ValueError(f"Pass the data of site {self.name!r} to `observe` itself.")
+        if self.key is None:
+            raise _refusal(self.name)
+        return _evaluated(self.name, self.how, self.inputs, bits.seed_from(self.key))
+
+
+class Simulated(distributions.Distribution):
+    """The law of a model's series, to draw from."""
+
+    support = distributions.constraints.real
+
+    def __init__(self, name: str, model: Model, length: int, observe: Observe | None):
+        self.name, self._draw = name, lambda key: simulate(key, model, length, observe)[1]
+        shapes = jax.eval_shape(self._draw, jax.random.key(0))
+        super().__init__((), getattr(shapes, "shape", ()), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        draws = jax.vmap(self._draw)(jax.random.split(key, int(np.prod(sample_shape))))
+        return jax.tree.map(lambda a: a.reshape(*sample_shape, *a.shape[1:]), draws)
+
+    def log_prob(self, value: Any) -> Array:
+        raise ValueError(f"Site {self.name!r} has no observations, so it serves only `Predictive`.")
+
+
+def observe(
+    name: str,
+    model: Model,
+    observations: Any,
+    *,
+    n_particles: int = 256,
+    method: Method | None = None,
+    twist: Twist | None = None,
+    missing: Any = None,
+    length: int | None = None,
+    observe: Observe | None = None,
+) -> Any:
+    """Inside a NumPyro model, the likelihood of `observations`. Sample it with `ParticleNUTS`.
+
+    Any other sampler raises an error, since it would sample a wrong posterior.
+
+    Args:
+        name: The site's name.
+        model: The state-space model. Its `params` may depend on other sites.
+        observations: As for `particle_filter`. With None, the site draws a new series, for
+            `Predictive`.
+        n_particles: The particles of the one run behind each likelihood.
+        method: How the twist is learnt and sampled. None picks by the kernel and the state.
+        twist: One twist to use throughout, in place of `method`.
+        missing: A boolean mask over time.
+        length: The number of times to draw, if `observations` is None.
+        observe: `observe(key, params, x, t)` draws one observation. The ready-made models have
+            their own.
+
+    Returns:
+        The observations, or the series that was drawn.
+    """
+    check_arguments(model, method, twist)
+    if observations is None:
+        if length is None:
+            raise TypeError(f"Site {name!r} has no observations, so pass the `length` to draw.")
+        return numpyro.sample(
+            name, Simulated(name, model, _checks.count("length", length), observe)
+        )
+    inputs = Inputs(model, prepared(model, observations, missing), twist and twist._alone())
+    # NumPyro's samplers supply a constant key where they find no `seed`, and that must not count.
+    is_seeded = any(isinstance(handler, handlers.seed) for handler in primitives._PYRO_STACK)
+    key = numpyro.prng_key() if is_seeded else jax.random.key(0) if examining.get() else None
+    law = Filtered(name, Filter(Learner(method), Settings(n_particles)), inputs, key)
+    numpyro.sample(name, law, obs=law.observed)
+    return inputs.series.values
