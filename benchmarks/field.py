@@ -116,7 +116,7 @@ def jumps():
     return Problem(model, np.cumsum(returns[~np.isnan(returns)][-500:]), -987.9707)
 
 
-def _simulated(model, length, observe, data_set):
+def simulated(model, length, observe, data_set=0):
     ys = tj.models.simulate(jax.random.key(1000 + data_set), model, length, observe)[1]
     return Problem(model, ys, None)
 
@@ -148,7 +148,7 @@ def ring(data_set=0):
     def observe(key, p, x, t):
         return tj.random.negative_binomial(key, 0.5 * x["cases"] + 0.1, 20.0)
 
-    return _simulated(model, 30, observe, data_set)
+    return simulated(model, 30, observe, data_set)
 
 
 def _events_of_a_day(key, p, x, t):
@@ -172,7 +172,7 @@ def gillespie(data_set=0):
         lambda p, x, y, t: tj.logpmf.poisson(y, x + 0.1),
         {"birth": 3.0, "death": 0.3},
     )
-    return _simulated(model, 50, lambda key, p, x, t: tj.random.poisson(key, x + 0.1), data_set)
+    return simulated(model, 50, lambda key, p, x, t: tj.random.poisson(key, x + 0.1), data_set)
 
 
 def _day_of_agents(key, p, x, t):
@@ -188,9 +188,7 @@ def agents(data_set=0):
         lambda p, x, y, t: norm.logpdf(y, x.sum(), 2.0),
         {"stay": 0.8, "catch": 0.35},
     )
-    return _simulated(
-        model, 40, lambda key, p, x, t: x.sum() + 2 * jax.random.normal(key), data_set
-    )
+    return simulated(model, 40, lambda key, p, x, t: x.sum() + 2 * jax.random.normal(key), data_set)
 
 
 @functools.cache

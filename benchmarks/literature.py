@@ -1,4 +1,4 @@
-"""Three more kinds of simulator, written as their users would, after the steering was built.
+"""Three more kinds of simulator with large counts, written as their users would.
 
 The structures are from the literature. The rates are ours, and the data are simulated.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 import twistjax as tj
-from benchmarks.problems import Problem
+from benchmarks.field import simulated
 
 _PEOPLE = np.array([6000.0, 9000.0, 12000.0, 8000.0])
 _CONTACTS = np.array([[6, 2, 2, 0.5], [1.3, 7, 2, 0.6], [1, 1.5, 4, 1], [0.4, 0.7, 1.5, 2]])
@@ -91,11 +91,6 @@ def _census(key, p, x, t):
     return tj.random.poisson(key, x + 0.1)
 
 
-def _simulated(model, length, observe, data_set=0):
-    ys = tj.models.simulate(jax.random.key(1000 + data_set), model, length, observe)[1]
-    return Problem(model, ys, None)
-
-
-ages = functools.partial(_simulated, _AGES, 60, _reports)  # an SIR epidemic with a contact matrix
-gene = functools.partial(_simulated, _GENE, 100, _fluorescence)  # self-repression, by tau-leaping
-beetles = functools.partial(_simulated, _BEETLES, 60, _census)  # larvae, pupae and adults
+ages = functools.partial(simulated, _AGES, 60, _reports)  # an SIR epidemic with a contact matrix
+gene = functools.partial(simulated, _GENE, 100, _fluorescence)  # self-repression, by tau-leaping
+beetles = functools.partial(simulated, _BEETLES, 60, _census)  # larvae, pupae and adults

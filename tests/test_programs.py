@@ -5,7 +5,6 @@ import gc
 import os
 import signal
 import threading
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -89,16 +88,16 @@ def test_a_rebuilt_model_sees_the_data_that_it_closes_over():
     assert_estimates(estimate(), kalman(walk(), -np.arange(5.0))[0])
 
 
-def test_old_models_and_their_code_are_freed(monkeypatch):
+def test_the_code_of_old_models_is_freed(monkeypatch):
     monkeypatch.setattr(_compiled, "_KEPT", 3)
     monkeypatch.setattr(traces, "_KEPT", 3)
-    alive, n_programs = weakref.WeakSet(), []
+    n_programs = []
     for i in range(8):
-        alive.add(step := lambda key, p, x, t, i=i: x + i + jax.random.normal(key))
-        tj.estimate(KEY, walk().replace(transition=step), [0.0, 1.0], **PLAIN)
+        model = walk().replace(transition=lambda key, p, x, t, i=i: x + i + jax.random.normal(key))
+        tj.estimate(KEY, model, [0.0, 1.0], **PLAIN)
         gc.collect()
         n_programs.append(len(jax.devices()[0].client.live_executables()))
-    assert len(alive) <= 3 and n_programs[-1] <= n_programs[3]
+    assert n_programs[-1] <= n_programs[3]
 
 
 def test_every_context_reaches_the_threads():

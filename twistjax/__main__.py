@@ -1,4 +1,4 @@
-"""The demo, `python -m twistjax`: an epidemic simulator and a real series, steered and not."""
+"""The demo, `python -m twistjax`: an epidemic simulator, and a real series."""
 
 import time
 from typing import Any
@@ -21,19 +21,17 @@ def _row(name: str, model: tj.Model, observations: Any, **options: Any) -> None:
     )
 
 
-def _compare(title: str, model: tj.Model, observations: Any) -> None:
-    print(f"\n{title:<36}{'log-likelihood':>15}{'std error':>11}{'seconds':>9}")
-    _row("estimate, at its defaults", model, observations)
-    _row("bootstrap, N = 8,192", model, observations, method=tj.Bootstrap(), n_particles=8192)
-
-
 def main() -> None:
     epidemic = tj.models.sir(susceptible=99_000, infected=1_000)
     cases = tj.models.simulate(jax.random.key(0), epidemic, 60)[1]
     print(tj.explain(epidemic, cases))
-    _compare("An SIR simulator, 100,000 people", epidemic, cases)
+    title = "An SIR simulator, 100,000 people"
+    print(f"\n{title:<36}{'log-likelihood':>15}{'std error':>11}{'seconds':>9}")
+    _row("bootstrap, N = 8,192", epidemic, cases, method=tj.Bootstrap(), n_particles=8192)
+    _row("estimate, at its defaults", epidemic, cases)
     model, flow = tj.models.local_level(), tj.datasets.nile()
-    _compare("The Nile's flow, 100 years", model, flow)
+    print("The Nile's flow, 100 years")
+    _row("estimate, tolerance=0.02", model, flow, tolerance=0.02)
     print(f"  {'exact (Kalman)':<34}{tj.models.kalman_log_likelihood(model, flow):>15.3f}")
 
 

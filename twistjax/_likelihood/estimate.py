@@ -92,7 +92,8 @@ class Estimate(Checked):
 def as_estimate(verdict: Verdict, twist: Twist) -> Estimate:
     fields = verdict._asdict()
     private = {f"_{name}": fields.pop(name) for name in ("doubts", "shortfall")}
-    twisted = np.bool_(twist._rows is not None) if twist._is_idle is None else ~twist._is_idle
+    is_idle = twist._rows is None if twist._is_idle is None else twist._is_idle
+    twisted = ~(is_idle if isinstance(is_idle, jax.core.Tracer) else np.asarray(is_idle))
     return control.as_arrays(Estimate(**fields, **private, twist=twist, twisted=twisted))
 
 

@@ -76,13 +76,6 @@ def categorical(seed: bits.Seed, weights: Array, n: int) -> Array:
     return jnp.minimum(found, len(weights) - 1).astype(np.int32)
 
 
-def evenly(seed: bits.Seed, weights: Array, n: int) -> Array:
-    """A few indices, as systematic resampling would pick them."""
-    points = (bits.counters((n,)).astype(weights.dtype) + bits.unit(seed[0])) / n
-    found = jnp.sum(jnp.cumsum(weights)[None] < points[:, None], 1, dtype=np.int32)
-    return jnp.minimum(found, len(weights) - 1)
-
-
 def multinomial(seed: bits.Seed, weights: Array) -> Array:
     return categorical(seed, weights, len(weights))
 

@@ -15,7 +15,7 @@ from twistjax._inspection.traces import is_thread_safe
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
 from twistjax._space import Space, depends_on, named_leaves, with_leaves
-from twistjax._tracing.constants import same_constants
+from twistjax._tracing.constants import summary
 from twistjax._tracing.program import Program
 
 LogPrior = Callable[[Any], Any]
@@ -30,6 +30,7 @@ class _Code:
 
     jaxpr: Any
     program: Program
+    summary: Any
 
 
 @functools.lru_cache(_KEPT)
@@ -41,8 +42,8 @@ def _code_of(closed: Any) -> _Code:
     """The same object for functions that compute the same, so that they share compiled code."""
     program = dataclasses.replace(Program.of(closed), constants={})
     known = _versions(str(closed.jaxpr))  # which does not show the arrays in inner functions
-    if not (known and same_constants(known[0].program, program)):
-        known[:] = [_Code(closed.jaxpr, program)]
+    if not (known and known[0].summary == summary(program)):
+        known[:] = [_Code(closed.jaxpr, program, summary(program))]
     return known[0]
 
 

@@ -1,5 +1,6 @@
 """The values that tracing has baked into a program."""
 
+import hashlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,16 +34,13 @@ def _plain_values(params: dict[str, Any]) -> list[Any]:
     return [repr(value) for value in params.values() if is_plain(value)]
 
 
-def same_constants(a: Program, b: Program) -> bool:
-    """Whether two traces of a function took the same steps with the same numbers."""
-
-    def summary(program: Program) -> Any:
-        arrays = [on_host(value) for value in _constants(program)]
-        numbers = [np.asarray(array).tobytes() for array in arrays if array is not None]
-        steps = [
-            (node.name, [var.aval for var in node.outputs], _plain_values(node.params))
-            for node in program.walk()
-        ]
-        return steps, numbers
-
-    return summary(a) == summary(b)
+def summary(program: Program) -> Any:
+    """Equal for two traces of a function if they took the same steps with the same numbers."""
+    numbers = hashlib.sha256()
+    for array in map(on_host, _constants(program)):
+        numbers.update(b"" if array is None else np.asarray(array).tobytes())
+    steps = [
+        (node.name, [var.aval for var in node.outputs], _plain_values(node.params))
+        for node in program.walk()
+    ]
+    return steps, numbers.digest()

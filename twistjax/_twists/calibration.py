@@ -9,11 +9,10 @@ from twistjax._kernels.base import Tiltable
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
-from twistjax._numerics.resampling import evenly
-from twistjax._numerics.weights import weigh
+from twistjax._numerics.weights import average, weigh
 from twistjax._twists.sample import Sample
 
-_TRIED = 64  # particles
+_SMALL = 0.01  # a variance of log-weights
 _WORST = 4.0  # log-weight: a few strays must not decide
 
 
@@ -29,15 +28,18 @@ def calibrated(kernel: Tiltable, sample: Sample, q: LogQuadratic, anchor: PyTree
     if not kernel.is_linearised:
         return Calibrated(jnp.zeros(()), tilted.log_mass, jnp.zeros(()))
 
-    picking, moving = bits.children(bits.child(sample.seed, 1), 2)
-    tried = evenly(picking, weigh(sample.parent_weights.log + tilted.log_mass).linear, _TRIED)
-    parents, (log_mass, law) = particles.take((sample.parents, tilted), tried)
-    parents, noise = particles.spread(parents, _TRIED), kernel.noise(moving, site, _TRIED, True)
-    draw = kernel.push_tilted(site, parents, noise, plan, law, jnp.ones(_TRIED, bool))
-    gap = q(particles.flatten(draw.particles)) - log_mass - draw.log_ratio
+    n = len(sample.target)
+    noise = kernel.noise(bits.child(sample.seed, 1), site, n, True)
+    draw = kernel.push_tilted(site, sample.parents, noise, plan, tilted.law, jnp.ones(n, bool))
+    gap = q(particles.flatten(draw.particles)) - tilted.log_mass - draw.log_ratio
     gap = jnp.where(jnp.isfinite(gap), gap, -1e30)
-    weights = weigh(gap)
-    rise = weights.log_total - jnp.log(float(_TRIED))
+    parents = weigh(sample.parent_weights.log + tilted.log_mass)
+    landings = weigh(parents.log + gap)
+    rise = jnp.where(landings.log_total > -1e29, landings.log_total, 0)
     # A landing that is merely wasted has a huge log, but adds little to the χ².
-    error = jnp.fmin(jnp.mean(jnp.fmin((gap - rise) ** 2, _WORST**2)), _TRIED / weights.ess - 1)
-    return Calibrated(jnp.where(rise > -1e29, rise, 0), tilted.log_mass, error)
+    squares = average(jnp.fmin((gap - rise) ** 2, _WORST**2), parents.linear)
+    error = jnp.fmin(squares, average(jnp.exp(2 * (gap - rise)), parents.linear) - 1)
+    # A small error may lean one way at every time, and so add up in a slow coordinate. A large one
+    # is mostly the luck of one draw.
+    correction = jnp.clip(gap - rise, -1, 1) / (1 + squares / _SMALL)
+    return Calibrated(rise, tilted.log_mass + correction, error)
