@@ -25,7 +25,9 @@ _KEPT = 64  # programs, of up to about 600 mappings each. Linux allows 65,530.
 _ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 # Set in a worker whose caller may give up on it.
-abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
+abandoned: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
+    "abandoned", default=None
+)
 
 
 class _Entry:
@@ -70,7 +72,7 @@ class Program:
         return entry, given
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if (event := abandoned.get(None)) and event.is_set():
+        if (event := abandoned.get()) and event.is_set():
             raise KeyboardInterrupt
         entry, dynamic = self._entry(*args, **kwargs)
         if is_tracing():

@@ -189,7 +189,9 @@ def run_filter(
         log_g = jnp.where(missing, 0, log_potentials(model, x, y, t))
         weights, record = _observe(moved, log_g, settings, is_learning)
         site = later(jnp.minimum(t + 1, ts[-1]))
-        onward = functools.partial(move, model.transition, site, t + 1, plan, x, weights, noise)
+        onward: Any = functools.partial(
+            move, model.transition, site, t + 1, plan, x, weights, noise
+        )
         if series.end is None:
             ahead = onward()
         else:

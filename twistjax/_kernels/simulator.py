@@ -66,7 +66,7 @@ class Simulator(Kernel):
 
     def tiltable(self, site: Site) -> Tiltable | None:
         stages = self.stages(site)
-        return stages and as_noise_driven(stages.simulator)
+        return as_noise_driven(stages.simulator) if stages else None
 
 
 @remembered

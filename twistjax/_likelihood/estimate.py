@@ -107,7 +107,7 @@ def checked_tolerance(tolerance: Any) -> Any:
         tolerance = tolerance.item()
     if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real):
         raise TypeError(f"`tolerance` must be a positive number, not {tolerance!r}.")
-    if not 0 < tolerance < math.inf:
+    if not 0 < float(tolerance) < math.inf:
         raise ValueError(f"`tolerance` must be a positive number, such as 0.1, not {tolerance}.")
     return min(max(float(tolerance), 1e-15), 1e15)  # so that its square is a float32
 

@@ -167,7 +167,8 @@ class Estimator:
         def learnt() -> tuple[Twist, Evidence]:
             if twist is None:
                 return learner.twins(loops, model, series, seed)
-            return twist, Evidence(*[np.array(-np.inf, bits.real())] * 2, np.False_)
+            lowest = np.array(-np.inf, bits.real())
+            return twist, Evidence(lowest, lowest, np.False_)
 
         if not is_open or (given and tolerance is None):
             twist, evidence = learnt()

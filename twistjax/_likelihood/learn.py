@@ -83,7 +83,7 @@ class _Progress(NamedTuple):
 def _info(level: Any, run: runs.Outcome, report: dict[str, Any]) -> LearningInfo:
     both = run.report | report
     both["n_simulations"] = run.report["n_simulations"] + report.get("n_simulations", 0)
-    return LearningInfo(level, *map(both.pop, ("ess", "failed", "n_simulations")), both)
+    return LearningInfo(level, both.pop("ess"), both.pop("failed"), both.pop("n_simulations"), both)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -186,7 +186,7 @@ class Learner:
 
     def __call__(
         self, loops: Loops, model: Model, series: Series, seed: bits.Seed, state: FilterState | None
-    ) -> tuple[Twist, LearningInfo | None]:
+    ) -> tuple[Twist, Any]:
         seed = bits.child(seed, _LEARNING)
         twist, end = self._learn(loops, model, series, seed, state, _LEAST_ITERATIONS, True)
         return twist, end.info

@@ -85,8 +85,8 @@ def _run(
         result.failed_at,
     )
     report = {"ess": result.ess, "n_simulations": result.n_simulations, **result.diagnostics}
-    kept = (report, records.cloud or run.stages) if settings.can_learn else ({}, None)
-    return Outcome(brief, result.log_increments, *kept, records.was_forgiven.any())
+    report, history = (report, records.cloud or run.stages) if settings.can_learn else ({}, None)
+    return Outcome(brief, result.log_increments, report, history, records.was_forgiven.any())
 
 
 def run(

@@ -49,7 +49,7 @@ def is_on_cpu(model: Model, series: Series, *others: Any) -> bool:
 def on_threads(f: Callable[[Any], T], tasks: Sequence[Any], most: int) -> list[T]:
     """`f(task)` for each task. XLA runs one program on one core, but frees Python meanwhile."""
     size = min(most, len(tasks))
-    if size <= 1 or _compiled.abandoned.get(None):  # in a worker, every core is busy already
+    if size <= 1 or _compiled.abandoned.get():  # in a worker, every core is busy already
         return [jax.block_until_ready(f(task)) for task in tasks]
     inherited, wanted, given_up = contexts.captured(), contexts.tracing_context(), threading.Event()
 

@@ -124,7 +124,7 @@ class Binomial(Law):
         return args[0], args[1]
 
     def _rarer(self, theta: Array, p: Array) -> tuple[Array, Array, Array, Array]:
-        """Whether failure is the rarer side; that side's θ; and its chance, plain and tilted."""
+        """Whether failure is rarer; and the rarer side's θ, normaliser less 1, and chance."""
         flipped = p > 0.5
         theta, rare = jnp.where(flipped, -theta, theta), jnp.minimum(1 - p, p)
         excess = rare * _expm1(theta)
@@ -162,6 +162,7 @@ class Bernoulli(Binomial):
     def _trials(self, *args: Array) -> tuple[Array, Array]:
         return jnp.ones_like(args[0]), jnp.where(args[0] > 0, jnp.minimum(args[0], 1), 0)
 
+    @functools.partial(jax.jit, static_argnums=0)
     def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
         flipped, _, _, chance = self._rarer(theta, self._trials(*args)[1])
         happens = ndtr(jnp.where(flipped, score, -score)) < chance
@@ -195,7 +196,7 @@ class Categorical(Law):
     def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
         return jnp.zeros_like(theta)
 
-    def log_density(self, output: Array, *args: Array) -> Array:
+    def log_density(self, output: Array, *args: Array) -> Any:
         return sum(jnp.where(output == k, a, 0) for k, a in enumerate(self._log_chances(*args)))
 
     def n_outcomes(self, n_args: int) -> int:
@@ -208,7 +209,7 @@ class Gamma(Law):
     def moments(self, *args: Array) -> Moments:
         return Moments(_finite(args[0]), _finite(args[0]), 2.0)
 
-    def _log_draw(self, theta: Array, score: Array, seed: bits.Seed, a: Array) -> Array:
+    def _log_draw(self, theta: Array, score: Array, seed: bits.Seed, a: Array) -> Any:
         return draw_log_gamma(seed, a, score, jnp.where(a > 0, 1 / (1 - theta), 1))
 
     @functools.partial(jax.jit, static_argnums=0)

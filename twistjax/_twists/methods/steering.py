@@ -46,7 +46,7 @@ class Steering(Method, public=False):
 
     def _interval(self, kernel: Kernel, site: Site) -> Interval | None:
         stages = as_simulator(kernel).stages(site)
-        return stages and Interval(stages, site, self.most_dense)
+        return Interval(stages, site, self.most_dense) if stages else None
 
     def blank_rows(self, model: Model, like: PyTree, length: int, continues: bool) -> Rows:
         t = jnp.zeros((), np.int32)
@@ -54,7 +54,8 @@ class Steering(Method, public=False):
         later = self._interval(model.transition, Site(model.params, t, like))
         assert later is not None
         return Rows(
-            first and control.repeat(first.blank(), 1), control.repeat(later.blank(), length)
+            control.repeat(first.blank(), 1) if first else None,
+            control.repeat(later.blank(), length),
         )
 
     def plan(self, kernel: Kernel, site: Site, row: Rows) -> Row | None:
@@ -108,7 +109,7 @@ class Steering(Method, public=False):
 
         def one_time(ahead: Lookahead, inputs: Any) -> tuple[Lookahead, Any]:
             def learnt() -> Any:
-                return learn(transition(inputs[0]), *inputs, ahead)
+                return learn(transition(inputs[0]), inputs[0], inputs[1], ahead)
 
             if series.end is None:
                 row, report = learnt()

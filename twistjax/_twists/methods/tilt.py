@@ -140,7 +140,7 @@ class Tilt(DefendedMethod):
     def settled(self, model: Model, like: PyTree, n: int | None) -> tuple[Method, Settings]:
         kernel, site = model.transition, Site(model.params, np.int32(1), like)  # type: ignore[arg-type]
         if isinstance(kernel, Simulator) and kernel.stages(site) and not kernel.tiltable(site):
-            is_full = self.family is None or self.family.structure == "full"
+            is_full = self.family in (None, Quadratic("full"))
             return Steering(min(max(self.min_defence, 1e-6), 0.999), MOST_DENSE * is_full).settled(
                 model, like, n
             )

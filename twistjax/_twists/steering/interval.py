@@ -109,9 +109,7 @@ class Interval:
         held, shared = self._enter(x, seeds)
 
         def kept(cloud: Cloud) -> Cloud | None:
-            own = jax.tree.map(
-                lambda a: a[..., :: max(n // n_kept, 1)], cloud._replace(shared=None)
-            )
+            own = jax.tree.map(lambda a: a[..., :: max(n // n_kept, 1)], cloud._replace(shared=[]))
             return own._replace(shared=cloud.shared) if settings.can_learn else None
 
         def stage(carry: Any, inputs: Any) -> tuple[Any, Any]:

@@ -4,7 +4,7 @@ A count enters the quadratic by its square root, whose variance hardly depends o
 logarithms follow the steep fall of a future that needs a count not to die out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class Lookahead(NamedTuple):
             zero, zero + 1, zero, basis, zero, zero, zero if has_logs else None, jnp.zeros(())
         )
 
-    def _deviations(self, z: Array) -> tuple[Array, Array | None]:
+    def _deviations(self, z: Array) -> tuple[Array, Any]:
         if self.logs is None:
             return z - self.centre, None
         positive = jnp.maximum(z, 0) + self.offset
@@ -64,7 +64,7 @@ class Lookahead(NamedTuple):
         deviations, logs = self._deviations(z)
         u = la.matvec(self.basis, deviations)
         terms = u * (self.slope - 0.5 * self.curvature * u)
-        return la.total(terms if logs is None else terms + self.logs * logs)
+        return la.total(terms if self.logs is None else terms + self.logs * logs)
 
     def capped(self, z: Array) -> Array:
         return jnp.minimum(self(z), self.ceiling)

@@ -123,8 +123,8 @@ class Steered:
         return np.array(cases, bits.real()).reshape(len(cases), -1)
 
     @functools.cached_property
-    def _tilted(self) -> dict[Node, list[int]]:
-        """The other draws, each with its first slot in every turn that it takes.
+    def _draws(self) -> dict[Node, list[int]]:
+        """Each draw, with its first slot in every turn that it takes.
 
         Their numbers lie in this order along the first axis of θ, and of arrays like it.
         """
@@ -133,9 +133,9 @@ class Steered:
             found.setdefault(node, []).append(slot)
         return {n: slots[:: n.outputs[0].aval.size] for n, slots in found.items()}
 
-    def _split(self, values: Array, ndim: int = 1) -> list[Array]:
+    def _split(self, values: Array) -> list[Array]:
         """For each draw, with axes over its turns, its shape, and any particles."""
-        shapes = [(len(turns), *node.outputs[0].aval.shape) for node, turns in self._tilted.items()]
+        shapes = [(len(turns), *node.outputs[0].aval.shape) for node, turns in self._draws.items()]
         parts = jnp.split(values, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
         return [
             a.reshape(*shape, *values.shape[1:]) for a, shape in zip(parts, shapes, strict=True)
@@ -143,15 +143,15 @@ class Steered:
 
     def _at(self, node: Node, slot: Any) -> tuple[int, Any]:
         """Which part is this draw's, and which of its turns this is."""
-        turns = self._tilted[node]
+        turns = self._draws[node]
         if len(turns) == 1:
-            return list(self._tilted).index(node), 0
+            return list(self._draws).index(node), 0
         table = np.searchsorted(turns, np.arange(turns[-1] + 1)).astype(np.int32)
-        return list(self._tilted).index(node), jnp.asarray(table)[slot]
+        return list(self._draws).index(node), jnp.asarray(table)[slot]
 
     def _limits(self) -> np.ndarray:
-        limits = [LAWS[node.params["kind"]].limits for node in self._tilted]
-        sizes = [self.stages.slots.count(node) for node in self._tilted]
+        limits = [LAWS[node.params["kind"]].limits for node in self._draws]
+        sizes = [self.stages.slots.count(node) for node in self._draws]
         return np.repeat(np.array(limits, bits.real()), sizes, 0).T[..., None]
 
     @property
@@ -209,7 +209,9 @@ class Steered:
             found = Guide(
                 jnp.sqrt(jnp.maximum(sharpness, 0))[:, None] * directions / sd, directions
             )
-            return control.select(control.all_finite(found), found, Guide(*[0.0] * 2))
+            return control.select(
+                control.all_finite(found), found, jax.tree.map(jnp.zeros_like, found)
+            )
 
         return self._in_each_case(one)
 
@@ -233,8 +235,8 @@ class Steered:
                     map(particles.flatten, moments)
                 )
 
-            slope, height, moments = self._slopes(heights, nudge)
-            theta, sharpness, rise = _newton(loadings, slope, *moments, self.is_gaussian)
+            slope, height, (variance, skew) = self._slopes(heights, nudge)
+            theta, sharpness, rise = _newton(loadings, slope, variance, skew, self.is_gaussian)
             theta = control.stored(jnp.clip(jnp.where(jnp.isnan(theta), 0, theta), *self._limits()))
             return Aim(theta, jnp.where(sharpness < 1e8, sharpness, 0), height + rise)
 
@@ -261,7 +263,9 @@ class Steered:
         even = jnp.maximum(defence, 1e-3)
         chances = (1 - even) * masses / la.total(masses)[None] + even / cases
         u = bits.lattice(bits.child_word(seed[1], 2), n, axis=1)
-        picked = sum((below <= u).astype(np.int32) for below in itertools.accumulate(chances[:-1]))
+        picked: Any = sum(
+            (below <= u).astype(np.int32) for below in itertools.accumulate(chances[:-1])
+        )
         return picked, jnp.log(cases * _pick(picked, chances))
 
     def move(
@@ -321,19 +325,14 @@ class Steered:
             memory = jnp.zeros(()), jnp.zeros(()), list(map(jnp.zeros_like, theta))
             return self.stages.step(*place[:2], held, place.shared, handler, memory)
 
-        inputs = (
-            held,
-            case,
-            *map(self._split, (_pick(picked, aims.theta), scores)),
-            bits.seeds(bits.child(seed, 1), n),
-        )
+        theta, seeds = self._split(_pick(picked, aims.theta)), bits.seeds(bits.child(seed, 1), n)
         held, shared, (log_tilt, log_chance, outputs) = jax.vmap(one, -1, (-1, None, -1))(
-            *inputs, is_tilted
+            held, case, theta, self._split(scores), seeds, is_tilted
         )
         log_tilt, log_narrow = control.stored((log_tilt, log_narrow))
         log_ratio = log_add(log_tilt + jnp.log1p(-defence), jnp.log(defence))
         log_ratio = log_ratio + jnp.where(is_tilted, log_narrow, 0) + log_choice - log_chance
-        places = [list(self._tilted).index(node) for node in self.stages.slots]
+        places = [list(self._draws).index(node) for node in self.stages.slots]
         by_slot = particles.flatten(outputs)[np.argsort(np.argsort(places, kind="stable"))]
         return Landing(held, shared, control.stored(log_ratio), by_slot)
 
