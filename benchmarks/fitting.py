@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import twistjax as tj
-from benchmarks import exact, published
+from benchmarks import exact, field, published
 from benchmarks.measure import Table, arguments, in_parallel, output, timed
 from twistjax._fitting.fitter import Fitter
 
@@ -198,6 +198,37 @@ def exact_ridges(n_keys):
                 "within 0.05": int(np.sum(shortfalls < 0.05)),
                 "converged": sum(bool(fit.converged) for fit in fits),
                 "worst shortfall": shortfalls.max(),
+            }
+        )
+
+
+def epidemics(n_keys, **options):
+    """From the guesses of pomp's course, judged by 16 bootstrap runs. The first fit compiles."""
+    table = Table("epidemics with ridges")
+    for problem, start, n_particles in [
+        (field.consett, {"beta": 15.0, "rho": 0.5, "eta": 0.1}, 2**14),
+        (field.flu, {"beta": 2.0, "mu": 1.0, "rho": 0.9}, 2**19),
+    ]:
+        model, ys, top = problem()[:3]
+        bounds = {name: (0, 1) if name in ("rho", "eta") else POSITIVE for name in start}
+        fit = functools.partial(tj.maximize, bounds=bounds, progress=False, **options)
+        guess = model.replace(params=start)
+        fits, seconds = zip(
+            *(timed(fit, jax.random.key(i), guess, ys) for i in range(n_keys)), strict=True
+        )
+        sizes = {"method": tj.Bootstrap(), "n_particles": options.get("n_particles", n_particles)}
+        judged = [
+            tj.estimate(KEY, model.replace(params=fit.params), ys, n_replicates=16, **sizes)
+            for fit in fits
+        ]
+        table.add(
+            {
+                "problem": problem.__name__,
+                "keys": n_keys,
+                "within 0.2": sum(bool(one.log_likelihood > top - 0.2) for one in judged),
+                "converged": sum(bool(fit.converged) for fit in fits),
+                "first, seconds": seconds[0],
+                "slowest later": max(seconds[1:], default=np.nan),
             }
         )
 
@@ -404,6 +435,7 @@ if __name__ == "__main__":
     STUDIES = {
         "accuracy": accuracy,
         "wti": wti,
+        "epidemics": lambda quick: epidemics(1, **QUICK) if quick else epidemics(20),
         "ridges": lambda quick: exact_ridges(1 if quick else 20),
         "coverage": lambda quick: coverage(1, **QUICK) if quick else coverage(100),
         **{name: functools.partial(race, name) for name in COURSES},

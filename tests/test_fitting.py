@@ -67,9 +67,12 @@ def reasons(fit):
 
 
 @pytest.mark.heavy
-def test_the_nile_from_a_poor_start():
+def test_the_nile_from_a_poor_start(caplog):
     model, flow = tj.models.local_level(147.0, 151000.0), tj.datasets.nile()
-    fit = tj.maximize(KEY, model, flow, free=list(VARIANCES), bounds=VARIANCES).check()
+    tj.estimate(KEY, model, flow)
+    with jax.log_compiles():
+        fit = tj.maximize(KEY, model, flow, free=list(VARIANCES), bounds=VARIANCES).check()
+    assert not re.search(r"Compiling jit\((_run|_backward)\)", caplog.text)
     f, x = kalman_function(model, flow, list(VARIANCES)), flat(fit.params, VARIANCES)
     top, place = highest(f, x)
     assert fit.converged and f(x) > top - 0.02 and fit.params["initial_mean"] == 1000

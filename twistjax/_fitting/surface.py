@@ -31,6 +31,8 @@ SWARM = 512  # the particles of iterated filtering
 TOLERANCE = 0.7  # the sd of one value, for which runs are pooled
 
 _LEARNING = 8  # the cost of a twist, in runs under it
+_ADEQUATE = 0.1  # a variance below which less would hardly save a round of the climb
+_EXACT = 1e-4  # unless it is this, at which two rounds do
 
 
 class Kind(enum.IntEnum):
@@ -71,6 +73,7 @@ class _Chooser:
         def twisted() -> _Choice:
             _, is_idle, away = tuned(neighbour, 1, twist)
             is_stale = away.variance > _LEARNING * home.variance
+            is_stale &= (away.variance > _ADEQUATE) | (home.variance < _EXACT)
             shared = choice(xp.where(is_idle, Kind.PLAIN.value, Kind.SHARED.value), away)
             return loops.select(is_stale, choice(Kind.OWN.value, home), shared)
 
