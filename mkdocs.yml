@@ -2,26 +2,32 @@ site_name: twistjax
 theme: readthedocs
 nav:
   - index.md
-  - models.md
-  - steering.md
-  - mechanistic.md
-  - input.md
-  - methods.md
-  - diagnostics.md
-  - precision.md
-  - fitting.md
-  - panels.md
-  - inference.md
-  - posteriors.md
-  - numpyro.md
-  - devices.md
-  - migrating.md
-  - maths.md
-  - benchmarks.md
-  - paper.md
-  - limits.md
-  - architecture.md
-  - api.md
+  - tutorial.md
+  - How to:
+      - models.md
+      - mechanistic.md
+      - input.md
+      - steering.md
+      - precision.md
+      - diagnostics.md
+      - methods.md
+      - fitting.md
+      - posteriors.md
+      - panels.md
+      - numpyro.md
+      - inference.md
+      - devices.md
+      - migrating.md
+  - Reference:
+      - api.md
+      - limits.md
+      - glossary.md
+      - benchmarks.md
+      - architecture.md
+  - The maths:
+      - maths.md
+      - paper.md
+      - references.md
 plugins:
   - search
   - mkdocstrings:
