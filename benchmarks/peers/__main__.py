@@ -99,7 +99,7 @@ def first_calls(rounds):
         return float(subprocess.check_output([sys.executable, "-c", FIRST_CALL.format(call)]))
 
     times = np.median([[seconds(call) for call in calls.values()] for _ in range(rounds)], 0)
-    row = dict(zip(calls, times, strict=True))
+    row = {"problem": "Nile"} | dict(zip(calls, times, strict=True))
     measure.Table("peers_first_call").add(row | {"ratio": times[0] / times[1]})
 
 
