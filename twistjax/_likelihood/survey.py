@@ -252,10 +252,10 @@ class Survey:
                     return 0
                 return min(so_far.wanted(np, self.share, estimator.may_grow), most)
 
-            twist, plain = sizing.in_use(self.twists[task]), -np.inf
+            twist, plain = sizing.in_use(self.twists[task]), np.array(-np.inf)
             # A neighbour's twist can lead every run to the wrong mode, and they may well agree.
             if twist and not self.given[task[1]] and self.highest[task] == -np.inf:
-                plain = estimator.run(*inputs[1:], None).brief.log_likelihoods.sum()
+                plain = np.array(estimator.run(*inputs[1:], None).brief.log_likelihoods.sum())
             return Look.of(estimator.pilots(*inputs, twist, wanted, at_once=2)), plain
 
         results = self._map("pilots", measure, tasks, (_LOOK, 0))

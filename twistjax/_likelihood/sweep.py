@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import numbers
 import os
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,7 +15,6 @@ from jax.typing import ArrayLike
 
 from twistjax import _checks
 from twistjax._compiled import program
-from twistjax._filter.twist import Twist
 from twistjax._inspection import check_against
 from twistjax._likelihood import cells
 from twistjax._likelihood.estimate import checked_tolerance
@@ -294,7 +292,7 @@ def sweep(
     tolerance: float | None = None,
     within: float | None = None,
     method: Method | None = None,
-    twist: Twist | Mapping[Any, Twist] | None = None,
+    twist: Any = None,
     missing: Any = None,
     common_random_numbers: bool = False,
     batch_size: int = 32,
@@ -320,7 +318,7 @@ def sweep(
         within: Reach `tolerance` only where the log-likelihood may lie within this of the best.
             The other points stop early, with larger standard errors.
         method: How twists are learnt.
-        twist: One twist for all points, in place of `method`.
+        twist: One twist for all points, in place of `method`. For a panel, that of an estimate.
         missing: A boolean mask over time.
         common_random_numbers: Use `key` itself at every point. That makes differences between
             close points less noisy, as far as resampling allows.
@@ -361,11 +359,11 @@ def sweep(
         return job.in_graph(swept, words, rows, tolerance, within)
 
     swept, words, rows = jax.device_get((swept, words, rows))
-    workers = swept.workers(job.mesh)
+    workers, (models, series) = swept.workers(job.mesh), swept.whole()
     settings = {"params": rows, "tolerance": tolerance, "within": within, "twist": swept.twist}
     settings |= {"common_random_numbers": job.common, **vars(job.estimator)}
     with (
-        checkpointed(checkpoint, "sweep", key, *swept.whole(), workers, **settings) as journal,
+        checkpointed(checkpoint, "sweep", key, models, series, workers, **settings) as journal,
         counter("tasks", progress and jax.process_index() == 0) as bar,
     ):
         scheduler = Scheduler(workers, journal, bar)

@@ -57,8 +57,8 @@ class OneModel(NamedTuple):
     ) -> tuple[Verdict, Any]:
         """And the twist, which is learnt if it is None."""
         fit = estimated(estimator, *self.unit(0, params, seed), twist, tolerance)
-        fields = (getattr(fit, name) for name in Verdict._fields[:6])
-        return Verdict(*fields, fit._doubts, fit._shortfall), fit.twist
+        fields = {name: getattr(fit, name) for name in Verdict._fields[:6]}
+        return Verdict(**fields, doubts=fit._doubts, shortfall=fit._shortfall), fit.twist
 
 
 class OnePanel:
@@ -68,7 +68,7 @@ class OnePanel:
         self.units = Units.of(panel, observations, missing, varies)
         self.params = self.units.panel.params
         self.twist = likelihood.checked_twists(twist, self.units)
-        self.twists = [self.twist and self.twist[name] for name in self.units.names]
+        self.twists = [self.twist[name] if self.twist else None for name in self.units.names]
         self._groups = [group for group in self.units.groups for _ in group.names]
 
     def is_traced(self) -> bool:

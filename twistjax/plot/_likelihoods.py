@@ -79,8 +79,7 @@ def sweep(result: Sweep, params: Mapping[str, Any], *, ax: Axes | None = None) -
         ax.plot(x[best], y[best], "k*")
     ax.plot(x[doubtful & ~stopped], y[doubtful & ~stopped], "x", color="crimson")
     if stopped.any():
-        ring = {"markerfacecolor": "none", "markeredgecolor": "0.6", "label": "stopped early"}
-        ax.plot(x[stopped], y[stopped], "o", markersize=5, **ring)
+        ax.plot(x[stopped], y[stopped], "o", color="0.6", fillstyle="none", label="stopped early")
         ax.legend()
     return ax
 
