@@ -224,7 +224,8 @@ class Estimator:
             most = max(MOST_RUNS // unit, 1)
             # `judge` allows for an event that no particle met, even where runs do not scatter.
             least = 2 / (tolerance * self.settings(twist).n_particles)
-            needed = xp.maximum(tuning.pilots.needed(xp, tolerance), least)
+            # And it divides by n − 3.
+            needed = xp.maximum(tuning.pilots.needed(xp, tolerance) + 3, least)
             groups = xp.nan_to_num(xp.ceil(needed / unit), nan=1)
             is_hopeless = tuning.pilots.level == -np.inf
             return unit * xp.where(is_hopeless, 1, xp.clip(groups, 1, most)).astype(

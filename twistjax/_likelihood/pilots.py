@@ -41,7 +41,7 @@ class Pilots(NamedTuple):
         Noisy runs are not worth measuring if their particles `may_grow`.
         """
         needed = self.needed(xp, tolerance)
-        wanted = xp.maximum(xp.clip(needed, 4, 8), needed / 4)
+        wanted = xp.maximum(xp.clip(2 * needed, 4, 8), needed / 4)
         return xp.where(may_grow & (self.variance > CALM), 4, wanted)
 
     def error(self, xp: Any, rival: "Pilots") -> Any:
