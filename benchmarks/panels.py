@@ -26,7 +26,7 @@ def timed(f, *args, **options):
     return jax.block_until_ready(f(*args, progress=False, **options)), time.process_time() - start
 
 
-def gompertz(n_units, **options):
+def gompertz(n_units, in_full=True, **options):
     panel, data = panel_problems.gompertz(n_units)
     table, wall = measure.Table("panels_gompertz"), time.perf_counter()
 
@@ -47,12 +47,13 @@ def gompertz(n_units, **options):
     )
     for name, error in zip(("r", "sigma"), errors, strict=True):
         add(f"standard error of {name}", fit.params_se[name], error)
-    profile, seconds = timed(tj.profile, KEY, panel, data, "r", None, starts=fit, **options)
-    exact = panel_problems.exact_interval(data, top, best[0])
-    for end, ours, truth in zip(("low", "high"), profile.interval, exact, strict=True):
-        add(f"{end} end of r's interval", ours, truth, seconds)
+    if in_full:
+        profile, seconds = timed(tj.profile, KEY, panel, data, "r", None, starts=fit, **options)
+        exact = panel_problems.exact_interval(data, top, best[0])
+        for end, ours, truth in zip(("low", "high"), profile.interval, exact, strict=True):
+            add(f"{end} end of r's interval", ours, truth, seconds)
     truth = panel_problems.kalman_at(data, panel.params).sum()
-    for tolerance in (None, 0.03):
+    for tolerance in (None, 0.03)[: 1 + in_full]:
         result, seconds = timed(
             tj.estimate, KEY, panel, data, tolerance=tolerance, method=options.get("method")
         )
@@ -60,11 +61,11 @@ def gompertz(n_units, **options):
         add(what, result.log_likelihood, truth, seconds)
 
 
-def alone(call, n_units, quick):
+def alone(call, n_units):
     """Prints the costs of one call. It needs a process of its own, for its compiling and memory."""
     compiling, clock = [], time.process_time
     panel, data = panel_problems.gompertz(n_units, (100, 100) if n_units == 1 else (40, 100))
-    options = {"method": tj.Bootstrap() if quick else None, "progress": False}
+    options = {"progress": False}
     # The search and the last runs are counted with the round, since they too must scale.
     fitting = {"bounds": panel_problems.POSITIVE, "n_starts": 1, "max_rounds": 1}
     jax.monitoring.register_event_duration_secs_listener(
@@ -81,10 +82,10 @@ def alone(call, n_units, quick):
     print(json.dumps(row | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
 
 
-def scaling(cases, quick):
+def scaling(cases):
     table = measure.Table("panels_scaling")
     for call, n_units in cases:
-        code = f"from benchmarks.panels import alone; alone({call!r}, {n_units}, {quick})"
+        code = f"from benchmarks.panels import alone; alone({call!r}, {n_units})"
         output = subprocess.check_output([sys.executable, "-c", code])
         table.add({"call": call, "units": n_units} | json.loads(output))
 
@@ -164,12 +165,12 @@ def main():
         tolerance={"type": float, "default": 0.4},
     )
     if args.quick:
-        return gompertz(3, method=tj.Bootstrap(), n_starts=1, max_rounds=3)
+        return gompertz(3, False, method=tj.Bootstrap(), n_starts=1, max_rounds=2)
     if "gompertz" in args.only:
         gompertz(50)
     if "scaling" in args.only:
         sizes = [("estimate", 1), ("estimate", 50), ("estimate", 500)]
-        scaling([*sizes, ("maximize", 50), ("maximize", 500)], False)
+        scaling([*sizes, ("maximize", 50), ("maximize", 500)])
     if "coverage" in args.only:
         coverage(args.sets, 20)
     if "measles" in args.only:

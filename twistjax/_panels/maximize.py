@@ -127,7 +127,7 @@ class Fitter:
         return control.as_arrays(fit), peak, spread
 
     def _unknown(self, peak: Peak) -> np.ndarray:
-        """The coordinates that are flat, or still rise where the longest axis points at a bound."""
+        """The coordinates that are flat, or nearly so and still rising towards a bound."""
         assert peak.last is not None and peak.found is not None
         unknown, k = np.full(len(peak.z), not peak.settled), len(peak.arrow.shared)
         border = peak.last.border
@@ -137,8 +137,10 @@ class Fitter:
             (peak.arrow.shared, *peak.arrow.own), (border, *peak.last.blocks), rises, strict=True
         )
         for places, block, rising in blocks:
-            is_long = abs(block.axes) > self.reach[places, None] / 2
-            unknown[places] |= block.is_flat | (is_long & rising).any(1)
+            half = self.reach[places] / 2
+            is_long = abs(block.axes) > half[:, None]
+            is_weak = np.diag(block.axes @ block.inverse @ block.axes.T) > half**2
+            unknown[places] |= block.is_flat | (is_weak & (is_long & rising).any(1))
         return unknown
 
     def _reason(self, peak: Peak, each: Verdict, unknown: np.ndarray) -> str:
