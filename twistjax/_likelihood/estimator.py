@@ -32,7 +32,7 @@ MOST_RUNS = 4096  # for a tolerance
 PLAIN_PARTICLES, FEW_PARTICLES = 8192, 1024
 LARGEST_SCALE = 64
 
-COMPILING = 6e10  # a twisted run and a backward pass, in the units of `cost`
+COMPILING = 3e11  # a twisted run and a backward pass, in the units of `cost`
 LEARNING = 100_000  # two twists and their pilots, in plain particles
 _CLOSE = 6.0  # a ratio of efficiencies that four pilots cannot tell from 1
 

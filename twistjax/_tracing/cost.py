@@ -1,6 +1,6 @@
 """What a program costs to run, counted from its operations, so that no result depends on a clock.
 
-The unit is one simple operation on one number, which is about 0.1 ns on a CPU. The count is good
+The unit is one simple operation on one number, which is about 0.03 ns on a CPU. The count is good
 to a factor of about two.
 """
 
@@ -10,7 +10,8 @@ from typing import Any
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters import partial_eval
 
-_CALL = 100.0  # of any operation, whatever its size
+_CALL = 2000.0  # of any operation, whatever its size
+_LOOPING_DRAW = 20_000  # JAX's own gamma, Poisson or binomial
 _OF_ONE_NUMBER = {
     **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "slice", "stop_gradient"), 0),
     **dict.fromkeys(("div", "sqrt", "rsqrt", "reduce_sum", "reduce_max"), 4),
@@ -18,7 +19,7 @@ _OF_ONE_NUMBER = {
     **dict.fromkeys(("expm1", "log1p", "erf", "erfc", "erf_inv"), 30),
     **dict.fromkeys(("sin", "cos", "pow", "lgamma", "atan2"), 100),
     **dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 80),
-    "draw": 2000,  # one of JAX's own samplers, which loop
+    "draw": 150,
 }
 
 
@@ -35,7 +36,8 @@ def _of_equation(eqn: Any) -> float:
         size *= math.prod(
             eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0]
         )
-    return _OF_ONE_NUMBER.get(name, 1) * size + _CALL * (size > 1)
+    each = _LOOPING_DRAW if eqn.params.get("splits") else _OF_ONE_NUMBER.get(name, 1)
+    return each * size + _CALL * (size > 1)
 
 
 def _total(jaxpr: Any) -> float:
