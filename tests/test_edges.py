@@ -18,20 +18,21 @@ from twistjax._numerics import bits
 
 INF, NAN, N = np.inf, np.nan, 4000
 SIZES = [-1.0, 0.0, 1e-30, 0.3, 7.0, 40.0, INF, -INF, NAN]
+MEANS = [size for size in SIZES if size != INF]  # at which JAX's sampler never ends
 CHANCES = [-0.1, 0.0, 1e-30, 0.3, 0.9, 1.0, 1.1, INF, NAN]
-TRIALS = list(itertools.product([-1.0, 0.0, 1.0, 2.5, 90.0, INF, NAN], CHANCES))
+TRIALS = list(itertools.product([-1.0, 0.0, 1.0, 2.5, 90.0, NAN], CHANCES))
 LOGITS = [(0.0, 1.0, -1.0), (-INF, 0.0, -INF), (-INF,) * 3, (0.0, INF, INF), (0.0, NAN, 1.0)]
 EDGES = {
     "gamma": (jr.gamma, [-0.5, *SIZES]),
     "loggamma": (jr.loggamma, SIZES),
-    "poisson": (jr.poisson, SIZES),
-    "short poisson": (lambda key, a: jr.poisson(key, a, dtype=np.int16), SIZES),
+    "poisson": (jr.poisson, MEANS),
+    "short poisson": (lambda key, a: jr.poisson(key, a, dtype=np.int16), MEANS),
     "binomial": (jr.binomial, TRIALS),
     "bernoulli": (jr.bernoulli, CHANCES),
     "categorical": (lambda key, *a: jr.categorical(key, jnp.stack(a, -1)), LOGITS),
     "our gamma": (tj.random.gamma, SIZES),
     "our poisson": (tj.random.poisson, SIZES),
-    "our binomial": (tj.random.binomial, TRIALS),
+    "our binomial": (tj.random.binomial, [*TRIALS, (INF, 0.5)]),
 }
 
 

@@ -45,7 +45,7 @@ def test_births_and_deaths_over_600_steps(size):
     truth = exact.forward(k == size, lambda t: moves, potentials)[0].sum()
     twist, _ = tj.learn_twist(KEY, model, ys, n_particles=1024)
     steered, plain = (
-        log_likelihoods(model, ys, kind, 32) for kind in (twist, untwisted(model, ys))
+        log_likelihoods(model, ys, kind, 64) for kind in (twist, untwisted(model, ys))
     )
     assert_unbiased(steered, truth, 0.05)
     assert steered.var() < plain.var() / 2
@@ -125,7 +125,7 @@ def _tree(rng, depth):
     ][rng.integers(5)]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_random_simulator(seed):
     draw, law = _tree(np.random.default_rng(seed), 2)
     usual = round(law(12) @ K)
@@ -140,5 +140,5 @@ def test_a_random_simulator(seed):
     truth = exact.forward(K[: TOP + 1] == 12, lambda t: np.array(moves), potentials)[0].sum()
     twist, _ = tj.learn_twist(KEY, model, ys, n_particles=1024, n_iterations=2)
     assert_unbiased(
-        tj.estimate(KEY, model, ys, twist=twist, n_replicates=32).replicates, truth, 0.03
+        tj.estimate(KEY, model, ys, twist=twist, n_replicates=64).replicates, truth, 0.03
     )

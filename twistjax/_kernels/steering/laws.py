@@ -111,9 +111,6 @@ class Poisson(Law):
     def log_density(self, output: Array, *args: Array) -> Array:
         return output * jnp.log(jnp.where(output > 0, args[0], 1)) - args[0]
 
-    def at_edges(self, output: Array, is_ours: bool, *args: Array) -> Array:
-        return output if is_ours else jnp.where(args[0] == jnp.inf, 0, output)
-
 
 class Binomial(Law):
     """It counts the rarer side, whose chance a float holds precisely."""
@@ -231,7 +228,7 @@ class Gamma(Law):
         (a,) = args
         if is_ours:
             return jnp.where((a > 0) & (a < jnp.inf), output, jnp.nan)
-        return jnp.where(a == jnp.inf, a, output)
+        return jnp.where(jnp.isinf(a), a, output)
 
 
 class LogGamma(Gamma):
@@ -250,6 +247,9 @@ class LogGamma(Gamma):
         is_certain = args[0] == 0
         a = jnp.where(is_certain, 1, args[0])
         return a * jnp.where(is_certain, 0, output) - gammaln(a)
+
+    def at_edges(self, output: Array, is_ours: bool, *args: Array) -> Array:
+        return jnp.where(args[0] == jnp.inf, jnp.inf, output)
 
 
 LAWS: dict[str, Law] = {

@@ -27,7 +27,7 @@ from twistjax._twists.steering.lookahead import Lookahead, fit
 from twistjax._twists.steering.move import Guide, Place, Steered
 
 _REMOTE = 20.0  # a log ratio that the plain kernel reaches with a chance of about 10⁻⁹
-_DEFENCE = 0.03  # the share of plain moves, for each unit of variance that a fit leaves
+_DEFENCE = 0.1  # the share of plain moves, for each unit of variance that a fit leaves
 
 
 class Row(NamedTuple):
@@ -179,7 +179,6 @@ class Interval:
         def stage(target: Array, i: Array) -> tuple[Array, Any]:
             now, j = control.stored(control.row(clouds, i)), jnp.maximum(i - 1, 0)
             fitted = fit(flat, self._coordinates(now.held), now.log_weights, target)
-            defence = jnp.maximum(jnp.minimum(_DEFENCE * fitted.residual, 0.05), least_defence)
 
             def step_back() -> tuple[Array, Guide]:
                 cloud = control.stored(control.row(clouds, j))
@@ -197,18 +196,21 @@ class Interval:
             target, guide = lax.cond(
                 i > 0, step_back, lambda: (target, steered.blank(self.dimension))
             )
-            return target, (fitted, guide, defence)
+            return target, (fitted, guide)
 
         target = log_future(self._leave(last.held, self._with(shared, last.shared)))
         stages = jnp.arange(length + 1, dtype=np.int32)
-        fitted, guides, defence = lax.scan(stage, target, stages, reverse=True)[1]
+        fitted, guides = lax.scan(stage, target, stages, reverse=True)[1]
+        # The fit before a stage shows its noise, and the fit after it the error of its aim.
+        error = jnp.maximum(fitted.residual[:-1], fitted.residual[1:])
+        defence = jnp.maximum(_DEFENCE * jnp.minimum(error, 1), least_defence)
         report = {
             "failed": fitted.failed[-1],
             "smoothing_ess": jnp.where(fitted.failed, n, fitted.ess).min(),
             "chi2": fitted.residual.sum(),
-            "defence": defence[1:].max(),
+            "defence": defence.max(),
         }
-        return Row(fitted.lookahead, control.row(guides, np.s_[1:]), defence[1:]), report
+        return Row(fitted.lookahead, control.row(guides, np.s_[1:]), defence), report
 
     def _typical(self, cloud: Cloud) -> Held:
         """The particle nearest the mean, which may not itself be a state."""

@@ -80,7 +80,7 @@ def _newton(
 
     own = la.total(loadings**2)[:, None]  # each draw's curvature, were it alone
     if not is_gaussian:  # a small count moves by whole steps, well beyond its tangent
-        slope = slope - 0.5 * own * skew / (1 + own * variance)
+        slope = slope - own * skew / (3 * (1 + own * variance))
     slope = control.stored(jnp.where(jnp.isfinite(slope), slope, 0))
     sharpness = along(variance, 2)
     theta = slope - la.matvec(loadings.T[..., None], along(variance * slope) / (1 + sharpness))
@@ -91,12 +91,14 @@ def _newton(
     # The directions are orthogonal for the typical particle alone, so search along the step.
     bend = la.total(theta * variance * theta) + la.total(along(variance * theta) ** 2)
     theta = theta * jnp.clip(jnp.where(bend > 0, promise / bend, 1), 0, 1)[None]
-    # Towards its long tail, a mean grows exponentially in θ.
-    growth = jnp.maximum(skew * theta, 1e-3)
-    room = jnp.log(1 + growth * (1 + 1 / (own * variance + 1e-6)))
-    theta = theta * jnp.where(growth > 1e-3, jnp.minimum(room / growth, 1), 1)
+    # The step takes each mean as linear in θ, but a skewed one is exponential.
+    growth, stiffness = skew * theta, own * variance + 1e-6
+    growth = jnp.where(growth > 0, growth, growth * stiffness / (1 + stiffness))
+    room = jnp.log(jnp.maximum(1 + growth * jnp.where(growth > 0, 1 + 1 / stiffness, 1), 0.05))
+    factor = jnp.where(growth > 0, jnp.minimum(room / growth, 1), jnp.maximum(room / growth, 1))
+    theta = theta * jnp.where(jnp.abs(growth) > 1e-3, factor, 1)
     # A skewed draw follows its score only in part, and so is narrowed less.
-    return theta, along(variance**2 / (variance + 0.5 * skew**2 + 1e-20), 2), rise
+    return theta, along(variance**2 / (variance + 2 * skew**2 + 1e-20), 2), rise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
