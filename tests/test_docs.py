@@ -7,7 +7,7 @@ import pytest
 
 import twistjax as tj
 
-MARKS = {"inference.md": [pytest.mark.heavy, pytest.mark.slow], "devices.md": [pytest.mark.slow]}
+HEAVY = "inference.md", "tutorial.md"
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page.name: blocks
@@ -16,7 +16,9 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("page", [pytest.param(p, marks=MARKS.get(p, ())) for p in PAGES])
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=[pytest.mark.heavy] * (p in HEAVY)) for p in PAGES]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -52,7 +52,6 @@ def test_nile():
 
 
 @pytest.mark.heavy
-@pytest.mark.slow
 def test_the_linear_example():
     model, ys, _ = problems.linear()
     matrix, eye = problems.linear_matrix(3), np.eye(3)
@@ -68,7 +67,6 @@ def test_the_linear_example():
 
 
 @pytest.mark.heavy
-@pytest.mark.slow
 def test_ricker():
     ys = problems.ricker().observations
     assert_score(tj.models.ricker, [3.7, 0.35], ys, lambda *p: exact.ricker(ys, *p), 0.4)
@@ -116,7 +114,6 @@ def test_a_panel_with_different_gaps():
 
 
 @pytest.mark.heavy
-@pytest.mark.slow
 def test_optax_finds_the_niles_maximum():
     optimizer = optax.adam(optax.cosine_decay_schedule(0.3, 100))
 

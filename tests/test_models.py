@@ -63,7 +63,6 @@ def test_an_epidemic_day_against_numpy():
 
 
 @pytest.mark.parametrize("model", [tj.models.lotka_volterra(), tj.models.lorenz63()])
-@pytest.mark.slow
 def test_tilted_sdes_agree_with_a_large_bootstrap_filter(model):
     ys = tj.models.simulate(jax.random.key(3), model, 8)[1]
     fit = tj.estimate(KEY, model, ys)

@@ -84,7 +84,6 @@ def test_each_structure_beats_the_bootstrap(structure):
 
 
 @pytest.mark.heavy
-@pytest.mark.slow
 def test_a_high_floor_does_not_lure_a_partial_twist_away():
     model, ys = tj.models.square_root_volatility(), tj.datasets.wti()[1000:1500]
     fit = tj.estimate(KEY, model, ys, method=tj.Partial(floor=0.2))
@@ -106,7 +105,6 @@ def test_features():
 
 @pytest.mark.parametrize("kind", [tj.Rejection, tj.Lookahead])
 @pytest.mark.heavy
-@pytest.mark.slow
 def test_a_family_with_two_modes(kind):
     def either_sign(p, x, y, t):
         return jax.scipy.stats.norm.logpdf(y, jnp.stack([x, -x]), 0.2).max()

@@ -38,7 +38,6 @@ def test_nile_and_backward_samplings_diversity():
 
 
 @pytest.mark.heavy
-@pytest.mark.slow
 def test_the_linear_example():
     (model, ys, _), eye = problems.linear(), np.eye(3)
     answers = exact.kalman(ys, np.ones(3), eye, problems.linear_matrix(3), eye, eye)
