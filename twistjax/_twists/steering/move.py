@@ -28,14 +28,17 @@ from twistjax._numerics.weights import log_add
 from twistjax._tracing.interpreter import Values
 from twistjax._tracing.program import Node
 from twistjax._twists.steering.lookahead import Lookahead
+from twistjax._twists.steering.newton import Draws, newton_step
 
 _MOST_CASES = 8  # combinations of outcomes
+_NEAR = 1.5  # standard deviations of the draws
 _LEAST_VARIANCE = 0.05  # of a typical count, since others may have more than the typical particle
 
 
 class Guide(NamedTuple):
     """What all particles share in one stage. Each array has a leading axis over the cases."""
 
+    lead: Array  # in variances: where, from its mean, each draw is linearised
     loadings: Array  # B: the look-ahead's Hessian in the draws is −BᵀB
     directions: Array  # orthonormal rows, in the scores, that match those of B
 
@@ -68,37 +71,6 @@ def _written(parts: Values, k: int, turn: Any, new: Array) -> Values:
 
 def _reals(args: Values) -> Values:
     return [jnp.asarray(a).astype(bits.real()) for a in args]
-
-
-def _newton(
-    loadings: Array, slope: Array, variance: Array, skew: Array, is_gaussian: bool
-) -> tuple[Array, Array, Array]:
-    """Each particle's θ, its sharpness, and the log of what its draws add to the look-ahead."""
-
-    def along(v: Array, power: int = 1) -> Array:
-        return la.matvec(loadings[..., None] ** power, v)
-
-    own = la.total(loadings**2)[:, None]  # each draw's curvature, were it alone
-    if not is_gaussian:  # a small count moves by whole steps, well beyond its tangent
-        slope = slope - own * skew / (3 * (1 + own * variance))
-    slope = control.stored(jnp.where(jnp.isfinite(slope), slope, 0))
-    sharpness = along(variance, 2)
-    theta = slope - la.matvec(loadings.T[..., None], along(variance * slope) / (1 + sharpness))
-    promise = la.total(theta * variance * slope)
-    rise = 0.5 * (promise - la.total(jnp.log(1 + sharpness)))
-    if is_gaussian:
-        return theta, sharpness, rise
-    # The directions are orthogonal for the typical particle alone, so search along the step.
-    bend = la.total(theta * variance * theta) + la.total(along(variance * theta) ** 2)
-    theta = theta * jnp.clip(jnp.where(bend > 0, promise / bend, 1), 0, 1)[None]
-    # The step takes each mean as linear in θ, but a skewed one is exponential.
-    growth, stiffness = skew * theta, own * variance + 1e-6
-    growth = jnp.where(growth > 0, growth, growth * stiffness / (1 + stiffness))
-    room = jnp.log(jnp.maximum(1 + growth * jnp.where(growth > 0, 1 + 1 / stiffness, 1), 0.05))
-    factor = jnp.where(growth > 0, jnp.minimum(room / growth, 1), jnp.maximum(room / growth, 1))
-    theta = theta * jnp.where(jnp.abs(growth) > 1e-3, factor, 1)
-    # A skewed draw follows its score only in part, and so is narrowed less.
-    return theta, along(variance**2 / (variance + 2 * skew**2 + 1e-20), 2), rise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,10 +123,11 @@ class Steered:
         table = np.searchsorted(turns, np.arange(turns[-1] + 1)).astype(np.int32)
         return list(self._draws).index(node), jnp.asarray(table)[slot]
 
-    def _limits(self) -> np.ndarray:
-        limits = [LAWS[node.params["kind"]].limits for node in self._draws]
-        sizes = [self.stages.slots.count(node) for node in self._draws]
-        return np.repeat(np.array(limits, bits.real()), sizes, 0).T[..., None]
+    def _traits(self) -> np.ndarray:
+        """For each number, in a column: whether it is a count, and the limits of its θ."""
+        laws = [LAWS[node.params["kind"]] for node in self._draws]
+        traits = np.array([(law.is_count, *law.limits) for law in laws], bits.real())
+        return np.repeat(traits, list(map(self.stages.slots.count, self._draws)), 0).T[..., None]
 
     @property
     def is_gaussian(self) -> bool:
@@ -164,7 +137,7 @@ class Steered:
 
     def blank(self, d: int) -> Guide:
         cases, m = len(self._cases), len(self.stages.slots)
-        return Guide(*[jnp.zeros((cases, min(d, m), m))] * 2)
+        return Guide(jnp.zeros((cases, m)), (zero := jnp.zeros((cases, min(d, m), m))), zero)
 
     def _chosen(self, node: Node, case: Array, args: Values) -> tuple[Array, Array]:
         """A choice's outcome, and its log-chance over an even one, which holds if it is skipped."""
@@ -172,7 +145,7 @@ class Steered:
         log_chance = LAWS[node.params["kind"]].log_density(value, *args).sum()
         return value, log_chance + math.log(self._choices[node])
 
-    def _at_means(self, place: Place, held: Held, case: Array, nudge: Values) -> Any:
+    def _at_means(self, place: Place, held: Held, case: Array, lead: Values, nudge: Values) -> Any:
         """One particle's landing, the log-chance of its choices, and its draws' moments."""
 
         def handler(node: Node, slot: Any, _: Array, args: Values, memory: Any) -> Any:
@@ -182,35 +155,39 @@ class Steered:
                 value, own = self._chosen(node, case, _reals(args))
                 return value.astype(dtype), (log_chance + jnp.maximum(own, -80), variance, skew)
             moments = law.moments(*_reals(args))
-            value = law.output(moments.mean + nudge[k][turn])
-            v, s = (lax.stop_gradient(a) + jnp.zeros_like(value) for a in moments[1:])
+            v, s = (lax.stop_gradient(a) + jnp.zeros_like(lead[k][turn]) for a in moments[1:])
+            value = law.output(moments.mean + v * lead[k][turn] + nudge[k][turn])
             value = value.astype(dtype) if jnp.issubdtype(dtype, jnp.floating) else value
             return value, (log_chance, _written(variance, k, turn, v), _written(skew, k, turn, s))
 
-        memory = jnp.zeros(()), *[list(map(jnp.zeros_like, nudge))] * 2
+        memory = jnp.zeros(()), *[list(map(jnp.zeros_like, lead))] * 2
         landed, _, memory = self.stages.step(*place[:2], held, place.shared, handler, memory, True)
         return self.stages.coordinates(landed), *memory
 
     def guide(self, place: Place, typical: Held, target: Lookahead) -> Guide:
         """Linearise about one typical particle."""
-        stiffness = target.stiffness()
+        stiffness, zero = target.stiffness(), jnp.zeros(len(self.stages.slots))
 
         def one(case: Array) -> Guide:
             def landing(nudge: Array) -> Any:
-                found = self._at_means(place, typical, case, self._split(nudge))
-                return tuple(particles.flatten(particles.alone(a))[:, 0] for a in found[::2])
+                found = self._at_means(place, typical, case, self._split(zero), self._split(nudge))
+                z, variance = (particles.flatten(particles.alone(a))[:, 0] for a in found[::2])
+                return z, (z, variance)
 
-            effects, variance = jax.jacfwd(landing, has_aux=True)(jnp.zeros(len(self.stages.slots)))
+            effects, (z, variance) = jax.jacfwd(landing, has_aux=True)(zero)
             sd = jnp.sqrt(jnp.maximum(variance, _LEAST_VARIANCE))[None]
             effects, span = jnp.where(jnp.isfinite(effects), effects, 0) * sd, None
+            pull = la.dot(la.dot(target.typical[:, 0] - z, stiffness), effects)
             if effects.shape[1] > len(effects):  # only some directions of the scores have an effect
                 span, effects = la.qr(effects.T)
                 effects = effects.T
             sharpness, axes = la.eigh(jnp.nan_to_num(la.dot(effects.T, la.dot(stiffness, effects))))
             directions = (axes if span is None else la.dot(span, axes)).T
-            found = Guide(
-                jnp.sqrt(jnp.maximum(sharpness, 0))[:, None] * directions / sd, directions
-            )
+            sharpness = jnp.maximum(sharpness, 0)
+            # Far from its particles a fit means little, so go to within `_NEAR` of them.
+            way = la.dot(directions, pull) / (0.1 + sharpness)
+            lead = la.dot(way - jnp.clip(way, -_NEAR, _NEAR), directions) / sd[0]
+            found = Guide(lead, jnp.sqrt(sharpness)[:, None] * directions / sd, directions)
             return control.select(
                 control.all_finite(found), found, jax.tree.map(jnp.zeros_like, found)
             )
@@ -226,23 +203,25 @@ class Steered:
         """In each case."""
         nudge = jnp.zeros((len(self.stages.slots), jax.tree.leaves(held)[0].shape[-1]))
 
-        def one(case: Array, loadings: Array) -> Aim:
+        def one(case: Array, guide: Guide) -> Aim:
+            def landing(held: Held, nudge: Values) -> Any:
+                return self._at_means(place, held, case, self._split(guide.lead), nudge)
+
             def heights(nudge: Array) -> Any:
-                z, log_chance, *moments = particles.over(
-                    lambda held, nudge: self._at_means(place, held, case, nudge),
-                    held,
-                    self._split(nudge),
-                )
-                return target(particles.flatten(z)) + log_chance, list(
-                    map(particles.flatten, moments)
-                )
+                z, log_chance, *moments = particles.over(landing, held, self._split(nudge))
+                return target(particles.flatten(z)) + log_chance, [*map(particles.flatten, moments)]
 
             slope, height, (variance, skew) = self._slopes(heights, nudge)
-            theta, sharpness, rise = _newton(loadings, slope, variance, skew, self.is_gaussian)
-            theta = control.stored(jnp.clip(jnp.where(jnp.isnan(theta), 0, theta), *self._limits()))
-            return Aim(theta, jnp.where(sharpness < 1e8, sharpness, 0), height + rise)
+            draws = Draws(variance, skew, is_count, low, high)
+            theta, sharpness, rise = newton_step(
+                guide.loadings, guide.lead, slope, draws, self.is_gaussian
+            )
+            return Aim(
+                control.stored(theta), jnp.where(sharpness < 1e8, sharpness, 0), height + rise
+            )
 
-        return self._in_each_case(one, guide.loadings)
+        is_count, low, high = self._traits()
+        return self._in_each_case(one, guide)
 
     def _slopes(self, f: Any, nudge: Array) -> tuple[Array, Array, Any]:
         """Each particle's gradient, and `f`'s two results. A while loop has no reverse mode."""
