@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from twistjax import _checks
+from twistjax._inspection.closures import reachable
 from twistjax._inspection.randomness import HostDrawError, HostDraws
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.gaussian import Gaussian
@@ -22,7 +23,7 @@ from twistjax._model import Model, explained, state_like
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._observations import Series
-from twistjax._tracing.constants import captures_tracers, summary
+from twistjax._tracing.constants import captures_tracers, refresh, summary
 from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_host, shared
 from twistjax._tracing.keys import Obstacle, is_key, obstacles
 from twistjax._tracing.program import Program, trace
@@ -248,6 +249,8 @@ def traces_of(model: Model, series: Series | None, observe: Any = None) -> Trace
     key = structure, observe, bits.real(), *shapes
     with _LOCK:
         traces, checked = _traces.pop(key, None), model._stamp.checked
+        if traces is None or traces not in checked:
+            refresh(reachable(model.initial, model.transition, model.log_potential, observe))
         if traces is None or not (traces in checked or _still_hold(traces, model, series, observe)):
             traces = _traced(model, series, observe)
         if not traces.captures_tracers:

@@ -1,11 +1,13 @@
 """The values that tracing has baked into a program."""
 
+import contextlib
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax._src import dtypes
 from jax.extend.core import Literal
 
 from twistjax._tracing.examination import on_host
@@ -25,6 +27,19 @@ def _constants(program: Program) -> Iterator[Any]:
 
 def captures_tracers(program: Program) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in _constants(program))
+
+
+def refresh(values: Iterable[Any]) -> None:
+    """Let the next trace see these NumPy arrays as they are now.
+
+    JAX reuses its 32-bit copy of one for as long as any trace holds that, even after a change.
+    """
+    for a in values:
+        if type(a) is np.ndarray and a.dtype.kind in "iuf" and a.dtype.itemsize == 8 and a.ndim:
+            copy = dtypes.canonicalize_value(a)
+            with np.errstate(all="ignore"), contextlib.suppress(ValueError):  # if it is read-only
+                if copy.dtype != a.dtype:
+                    np.copyto(np.asarray(copy), a, "unsafe")
 
 
 def _plain_values(params: dict[str, Any]) -> list[Any]:
