@@ -3,16 +3,25 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-all test-newest test-oldest lint docs notebooks wheel paper benchmarks
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The filter, the steering and the checks of input. `test-rest` runs every other test.
+CORE := $(patsubst %,tests/test_%.py,steering filter edges programs continuing tracing random \
+	kernels resampling culprit input inspection tables arrays logpmf stored space)
+
+.PHONY: demo test test-rest test-all test-newest test-oldest lint docs notebooks wheel paper benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m twistjax
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(PYTEST) $(CORE)
+
+test-rest: $(VENV)/.dev
+	$(PYTEST) $(addprefix --ignore ,$(CORE))
 
 test-all: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
 
 # The tracing reads JAX's insides, so it is also tested on the newest JAX, which needs a newer Python.
 NEWEST ?= $(lastword $(sort $(wildcard /usr/bin/python3.1[3-9] $(HOME)/.pyenv/versions/3.1[3-9]*/bin/python3)))
@@ -24,9 +33,9 @@ test-newest:
 # Every lower bound of pyproject.toml, taken exactly.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	$(VENV)-oldest/bin/python -m pip install --quiet -e . pandas pytest pytest-xdist scipy \
-		$$(grep -E '^(dependencies|plot|arviz) =' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | tr '>' =)
-	$(VENV)-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(VENV)-oldest/bin/python -m pip install --quiet -e . blackjax pandas pypomp pytest pytest-xdist xarray \
+		$$(grep -E '^(dependencies|plot|arviz|numpyro) =' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | tr '>' =)
+	$(VENV)-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -36,8 +45,8 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-# FLAGS=--inplace stores the new pictures. The sixth reads its data from pypomp, and takes minutes:
-# after `make .venv/.peers`, run it with NOTEBOOKS=notebooks/6_measles.ipynb.
+# FLAGS=--inplace stores the new pictures. The sixth and seventh take minutes each, so name them:
+# NOTEBOOKS=notebooks/6_measles.ipynb.
 NOTEBOOKS ?= notebooks/[1-5]*.ipynb
 notebooks: $(VENV)/.dev
 	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(FLAGS)
@@ -50,9 +59,11 @@ paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper $(FLAGS)
 
 benchmarks: $(VENV)/.peers
-	for name in gains rejection samplers overheads scaling cores inference fitting peers.published; do \
+	for name in gains first_calls tolerance rejection samplers overheads scaling devices cores \
+		inference fitting panels posteriors peers.published; do \
 		$(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; done
 	$(BIN)/python -m benchmarks.peers --particles-python $(VENV)-particles/bin/python $(FLAGS)
+	$(BIN)/python -m benchmarks.tables
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

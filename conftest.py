@@ -39,3 +39,12 @@ def _optimise_only_heavy_tests(request):
 def _free_compiled_code():
     yield
     jax.clear_caches()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """No test may skip unnoticed."""
+    report = yield
+    if report.skipped:
+        report.outcome, report.longrepr = "failed", f"Skipped: {report.longrepr}"
+    return report

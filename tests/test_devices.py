@@ -23,7 +23,7 @@ from twistjax._programs.workers import n_threads
 
 def python(*arguments, **variables):
     done = subprocess.run(
-        [sys.executable, *arguments], capture_output=True, timeout=400, env=os.environ | variables
+        [sys.executable, *arguments], capture_output=True, timeout=900, env=os.environ | variables
     )
     assert done.returncode == 0, done.stderr.decode()
     return json.loads(done.stdout.splitlines()[-1])

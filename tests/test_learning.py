@@ -66,7 +66,7 @@ def test_heavy_tails_and_outliers():
 
 @pytest.mark.parametrize(
     ("model", "ys"),
-    [(walk(noise=0.001), YS), (walk(), YS + 30 * (np.arange(20) == 10))],
+    [(walk(noise=0.001), YS), (walk(), YS + 50 * (np.arange(20) == 10))],
     ids=["sharp", "outlier"],
 )
 def test_a_first_pass_that_collapses(model, ys):

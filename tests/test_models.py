@@ -1,4 +1,3 @@
-import importlib.util
 import pickle
 
 import jax
@@ -109,8 +108,6 @@ def test_models_pickle(name):
     "name, truth, error", [("dhaka", -985.82, 0.05), ("london", -828.83, 0.07)]
 )
 def test_published_likelihoods(name, truth, error):
-    if importlib.util.find_spec("pypomp") is None:
-        pytest.skip("the data come with pypomp")
     problem = getattr(mechanistic, name)(150)
     fit = tj.estimate(KEY, *problem, method=tj.Bootstrap(), n_particles=2048, n_replicates=12)
     assert abs(fit.log_likelihood - truth) < 4 * np.hypot(fit.standard_error, error) < 1.5

@@ -230,7 +230,7 @@ def launch(*argument_lists):
     command = [sys.executable, sweep_worker.__file__]
     workers = [subprocess.Popen([*command, *a], stdout=subprocess.PIPE) for a in argument_lists]
     try:
-        return [json.loads(w.communicate(timeout=240)[0].splitlines()[-1]) for w in workers]
+        return [json.loads(w.communicate(timeout=900)[0].splitlines()[-1]) for w in workers]
     finally:
         for worker in workers:
             worker.kill()

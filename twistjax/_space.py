@@ -251,7 +251,7 @@ class Space:
     def upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
         """The `state` of chains on today's scale. Its "bounds" tell which scale it is on."""
         given = np.concatenate([[entry.low, entry.high] for entry in self.entries], 1)
-        if np.array_equal(given, self.limits) or np.shape(state.get("bounds")) != given.shape:
+        if np.array_equal(given, self.limits) or np.shape(state.get("bounds", ())) != given.shape:
             return state
         is_former = jnp.isclose(state["bounds"], given, rtol=1e-6, atol=0).all()
         shift, unit, gain = self.former_scale

@@ -35,7 +35,7 @@ def _names(code: types.CodeType) -> list[str]:
 
 def reachable(*functions: Any) -> Iterator[Any]:
     """All that they can reach by name, through the user's own code."""
-    seen, level = {}, list(functions)
+    seen, level = dict[int, Any](), list(functions)
     for _ in range(_DEPTH + 1):
         level = [v for v in {id(v): v for v in level}.values() if id(v) not in seen]
         seen |= {id(value): value for value in level}

@@ -110,7 +110,7 @@ class Fitter:
         if self.earlier is not None and self.earlier._space == space:
             trace = jax.tree.map(lambda *a: np.concatenate(a), self.earlier.trace, trace)
         fit = Fit(
-            params=space.params(peak.z, self.params),  # type: ignore[arg-type]
+            params=space.params(peak.z, self.params),
             log_likelihood=verdict.log_likelihood,
             standard_error=verdict.standard_error,
             params_se=space.unflatten(np.sqrt(np.diag(covariance)), self.params),
