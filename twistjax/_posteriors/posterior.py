@@ -32,6 +32,7 @@ from twistjax._programs.progress import counter
 from twistjax._programs.workers import Workers, n_threads
 from twistjax._space import Bounds, Space, named_leaves, with_leaves
 from twistjax._status import Status
+from twistjax._tracing.contexts import without_mesh
 from twistjax._twists.method import Method
 
 _MOST_FREE = 128  # a round of adaptation has 40 draws for each
@@ -177,7 +178,7 @@ def posterior(
     workers = Workers.of(mesh, min(map(n_threads, models_at(params), series)))
     rng = np.random.default_rng(np.asarray(words).tolist())
     shown = counter("draws", progress and jax.process_index() == 0)
-    with shown as bar, np.errstate(all="ignore"), jax.set_mesh(None):
+    with shown as bar, np.errstate(all="ignore"), without_mesh():
         target = NoisyDensity(
             models_at, series, params, space, prior, learner, n_particles, workers, bar.update
         )

@@ -86,7 +86,7 @@ class Workers:
     def of(mesh: Mesh | None, n_threads: int) -> "Workers":
         if not isinstance(mesh, Mesh | None):
             raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-        with jax.set_mesh(None):
+        with contexts.without_mesh():
             devices = tuple(mesh.devices.flat) if mesh else tuple(jax.numpy.zeros(()).devices())
         local = Workers(devices, 1).local
         if not local:
@@ -110,7 +110,7 @@ class Workers:
         local = self.local
         places = {i: self.devices[i % len(self.devices)] for i in range(len(tasks))}
         mine = [i for i, device in places.items() if device in local]
-        with jax.set_mesh(None):
+        with contexts.without_mesh():
             results = on_threads(
                 lambda i: f(Workers((places[i],), 1), tasks[i]), mine, self.n_threads
             )
@@ -122,7 +122,7 @@ class Workers:
 
 def _from_all_processes(mine: dict[int, T]) -> dict[int, T]:
     data = np.frombuffer(pickle.dumps(mine), np.uint8)
-    with jax.set_mesh(None):
+    with contexts.without_mesh():
         longest = int(multihost_utils.process_allgather(np.int32(len(data))).max())
         room = 1 << longest.bit_length()  # each new size compiles
         rows = multihost_utils.process_allgather(np.pad(data, (0, room - len(data))))

@@ -3,7 +3,9 @@
 import contextlib
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager
+from typing import Any
 
+import jax
 from jax._src import config, core
 
 
@@ -14,6 +16,13 @@ def tracing_context() -> Hashable:
 
 def is_tracing() -> bool:
     return not core.trace_state_clean()
+
+
+def without_mesh() -> AbstractContextManager[Any]:
+    """To set no mesh where none is set would count as a new context, and so compile again."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
 
 
 def captured() -> Callable[[], AbstractContextManager[None]]:
