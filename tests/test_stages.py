@@ -1,0 +1,106 @@
+"""A simulator with substeps, resampled on the way, in everything that builds on the filter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax import random as jr
+from scipy import stats
+
+import twistjax as tj
+from benchmarks import exact, field
+from tests.helpers import KEY, assert_mean, assert_unbiased, over_keys
+
+YS, K = np.array([4.0, 7.0, 3.0, 5.0]), np.arange(40)
+
+
+def _day(key, p, x, t, n_steps=3):
+    def step(x, key):
+        return tj.random.binomial(key, x, p["stay"]) + 1, None
+
+    return lax.scan(step, x, jr.split(key, n_steps))[0]
+
+
+MODEL = tj.Model(
+    lambda key, p, x, t: 4.0, _day, lambda p, x, y, t: tj.logpmf.poisson(y, x), {"stay": 0.8}
+)
+
+
+def truth(stay=0.8, n_steps=3, ys=YS):
+    """The log-likelihood, and the smoothed mean at time 1."""
+    moves = np.linalg.matrix_power(stats.binom.pmf(K - 1, K[:, None], stay), n_steps)
+    potentials = stats.poisson.pmf(ys[:, None], K)
+    plain, weighted = (
+        exact.forward(
+            K == 4, lambda t: moves, potentials * K ** (power * np.eye(len(ys))[1, :, None])
+        )[0].sum()
+        for power in (0, 1)
+    )
+    return plain, np.exp(weighted - plain)
+
+
+@pytest.fixture(scope="module")
+def twist():
+    return tj.learn_twist(KEY, MODEL, YS, n_particles=256)[0]
+
+
+def test_the_score_and_the_ancestors_follow_the_resampling(twist):
+    def run(stay, key):
+        model = MODEL.replace(params={"stay": stay})
+        options = {"n_particles": 512, "twist": twist, "threshold": 1, "history": True}
+        result = tj.particle_filter(key, model, YS, **options)
+        second = result.history.ancestors[2][result.history.ancestors[3]]
+        return result.log_likelihood, jnp.exp(result.log_weights) @ result.history.particles[1][
+            second
+        ]
+
+    (values, means), scores = over_keys(
+        lambda key: jax.value_and_grad(run, has_aux=True)(0.8, key), 200
+    )
+    assert_unbiased(values, truth()[0], 0.003)
+    assert_mean(means, truth()[1], 0.02)
+    assert_mean(scores, (truth(0.8001)[0] - truth(0.7999)[0]) / 2e-4, 0.1)
+
+
+def test_a_twist_serves_a_simulator_with_other_steps(twist):
+    model = MODEL.replace(transition=lambda *args: _day(*args, n_steps=2))
+    runs = over_keys(
+        lambda key: tj.particle_filter(key, model, YS, n_particles=64, twist=twist), 400
+    )
+    assert_unbiased(runs.log_likelihood, truth(n_steps=2)[0])
+
+
+def test_a_continuation_is_steered():
+    def first(key):
+        return tj.particle_filter(key, MODEL, YS[:2], n_particles=64)
+
+    twist, _ = tj.learn_twist(KEY, MODEL, YS[2:], n_particles=128, state=first(KEY).state)
+
+    def both(key):
+        old = first(key)
+        new = tj.particle_filter(key, MODEL, YS[2:], n_particles=64, twist=twist, state=old.state)
+        return old.log_likelihood + new.log_likelihood
+
+    assert_unbiased(over_keys(both, 400), truth()[0])
+
+
+def test_an_invalid_draw_is_named(twist):
+    run = tj.particle_filter(
+        KEY, MODEL.replace(params={"stay": 1.5}), YS, n_particles=8, twist=twist
+    )
+    with pytest.raises(tj.FilterError, match=r"INVALID at time 1.*`p` = 1.5"):
+        run.check()
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_it_lowers_for_cuda_under_strict_rules(x64, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with (
+        jax.enable_x64(x64),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        model = tj.models.sir() if x64 else field.jumps().model
+        run = jax.jit(lambda key: tj.estimate(key, model, YS).log_likelihood)
+        assert "callback" not in jax.export.export(run, platforms=["cuda"])(KEY).mlir_module()
