@@ -33,6 +33,11 @@ def test_a_poisson_gamma_kernel():
 
 def test_a_steered_simulator():
     (model, truth), ys = chain(compound), np.array([17.0, 18.0, 15.0, 17.0])
-    fit = estimate(model, ys, tj.Tilt(several_modes=False))
-    assert not fit.twist._sampler.is_idle(fit.twist._rows)
+
+    def call(key):
+        twist = tj.learn_twist(key, model, ys, n_particles=256, n_iterations=2)[0]
+        return tj.estimate(key, model, ys, twist=twist, n_particles=4096, n_replicates=32)
+
+    fit = jax.jit(call, compiler_options=EMITTERS)(KEY)
+    assert "Steering" in repr(fit.twist)
     assert_estimates(fit, truth(ys))
