@@ -34,6 +34,7 @@ LARGEST_SCALE = 64
 
 COMPILING = 3e11  # a twisted run and a backward pass, in the units of `cost`
 LEARNING = 100_000  # two twists and their pilots, in plain particles
+_DOUBT = 1.5  # by which a twist must win, since a few pilots can miss its rare failures
 _CLOSE = 6.0  # a ratio of efficiencies that four pilots cannot tell from 1
 
 # Branches of the seed that no final run takes.
@@ -192,7 +193,9 @@ class Estimator:
         def by_measurement(plain: Pilots, twist: Twist, evidence: Evidence) -> Tuning:
             def gain(twisted: Pilots) -> Any:
                 price = self.cost(model, series, twist) / self.cost(model, series, None)
-                return plain.error(xp, twisted) / (price * twisted.error(xp, plain) + 1e-30)
+                return plain.error(xp, twisted) / (
+                    _DOUBT * price * twisted.error(xp, plain) + 1e-30
+                )
 
             def wanted(twisted: Pilots) -> Any:
                 ratio = gain(twisted)

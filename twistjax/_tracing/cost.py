@@ -16,10 +16,11 @@ _OF_ONE_NUMBER = {
     **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "slice", "stop_gradient"), 0),
     **dict.fromkeys(("div", "sqrt", "rsqrt", "reduce_sum", "reduce_max"), 4),
     **dict.fromkeys(("exp", "log", "logistic", "tanh", "gather", "scatter", "scatter-add"), 12),
-    **dict.fromkeys(("expm1", "log1p", "erf", "erfc", "erf_inv"), 30),
-    **dict.fromkeys(("sin", "cos", "pow", "lgamma", "atan2"), 100),
+    **dict.fromkeys(("expm1", "log1p", "erf"), 50),
+    **dict.fromkeys(("sin", "cos", "pow", "lgamma", "atan2", "erfc", "erf_inv"), 250),
     **dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 80),
-    "draw": 150,
+    "draw": 100,
+    "dot_general": 4,  # for each product, with the arrays that it reads and writes
 }
 
 
