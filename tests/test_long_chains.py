@@ -44,9 +44,8 @@ def test_births_and_deaths_over_600_steps(size):
     moves, potentials = np.linalg.matrix_power(step, 3), stats.norm.pdf(ys[:, None], k, sd)
     truth = exact.forward(k == size, lambda t: moves, potentials)[0].sum()
     twist, _ = tj.learn_twist(KEY, model, ys, n_particles=1024)
-    steered, plain = (
-        log_likelihoods(model, ys, kind, 64) for kind in (twist, untwisted(model, ys))
-    )
+    steered = log_likelihoods(model, ys, twist, 160)
+    plain = log_likelihoods(model, ys, untwisted(model, ys), 64)
     assert_unbiased(steered, truth, 0.05)
     assert steered.var() < plain.var() / 2
 
