@@ -45,12 +45,18 @@ def test_acceptance_rates_and_weight_variance_are_the_exact_ones():
 def test_tempering_meets_each_iterations_target():
     model, targets = walk(noise=0.05), (0.5, 0.3)
     method = tj.Rejection(min_acceptance=targets, weighted=False)
-    twist, info = tj.learn_twist(KEY, model, YS, n_particles=512, method=method)
+    _, info = tj.learn_twist(KEY, model, YS, n_particles=512, method=method)
     assert np.all(info.diagnostics["beta"] < 1)
     predicted = np.asarray(info.diagnostics["predicted_acceptance"])
     np.testing.assert_allclose(predicted / np.array([[0.5], [0.3], [0.3]]), 1, atol=0.01)
-    run = tj.particle_filter(KEY, model, YS, n_particles=512, twist=twist)
-    assert_mean(run.diagnostics["acceptance"], 0.3, 0.01)
+
+    def acceptance(key):
+        learning, running = jax.random.split(key)
+        twist = tj.learn_twist(learning, model, YS, n_particles=512, method=method)[0]
+        run = tj.particle_filter(running, model, YS, n_particles=512, twist=twist)
+        return run.diagnostics["acceptance"]
+
+    assert_mean(over_keys(acceptance, 40), 0.3, 0.005)
 
 
 def test_a_twist_that_accepts_almost_nothing_ends():

@@ -31,7 +31,7 @@ def main() -> None:
     _row("estimate, at its defaults", epidemic, cases)
     model, flow = tj.models.local_level(), tj.datasets.nile()
     print("The Nile's flow, 100 years")
-    _row("estimate, tolerance=0.02", model, flow, tolerance=0.02)
+    _row("estimate, tolerance=0.1", model, flow, tolerance=0.1)
     print(f"  {'exact (Kalman)':<34}{tj.models.kalman_log_likelihood(model, flow):>15.3f}")
 
 
