@@ -88,8 +88,9 @@ def test_a_rebuilt_model_sees_the_data_that_it_closes_over():
     assert_estimates(estimate(), kalman(walk(), -np.arange(5.0))[0])
 
 
-def test_the_code_of_old_models_is_freed(monkeypatch):
-    monkeypatch.setattr(_compiled, "_KEPT", 3)
+@pytest.mark.parametrize("bound", ["_KEPT", "_KEPT_MODELS"])
+def test_the_code_of_old_models_is_freed(monkeypatch, bound):
+    monkeypatch.setattr(_compiled, bound, 3)
     monkeypatch.setattr(traces, "_KEPT", 3)
     n_programs = []
     for i in range(8):

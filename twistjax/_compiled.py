@@ -20,6 +20,7 @@ from twistjax._tracing.contexts import is_tracing
 from twistjax._tracing.cost import cost
 
 _KEPT = 64  # programs, of up to about 600 mappings each. Linux allows 65,530.
+_KEPT_MODELS = 30
 
 # Whole runs are shared among threads. XLA would split their loops, and lose time handing them over.
 _ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -47,6 +48,12 @@ _entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
 
+def _make_room(traces: Any) -> None:
+    """For one more program of the model that has these traces."""
+    while len(_entries) >= _KEPT or len({traces, *(key[1] for key in _entries)}) > _KEPT_MODELS:
+        _entries.popitem(last=False)
+
+
 class Program:
     """`f` has an argument `model`, and may have `series` and `observe`."""
 
@@ -65,10 +72,11 @@ class Program:
             return _Entry(self._f, static, {}), given
         key = self, traces, jax.tree.structure(given), *static.values()
         with _LOCK:
-            entry = _entries.pop(key, None) or _Entry(self._f, static, traces.simulators)
+            entry = _entries.pop(key, None)
+            if entry is None:
+                entry = _Entry(self._f, static, traces.simulators)
+                _make_room(traces)
             _entries[key] = entry
-            while len(_entries) > _KEPT:
-                _entries.popitem(last=False)
         return entry, given
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
