@@ -13,7 +13,7 @@ from twistjax._posteriors.importance_result import ImportanceSample
 from twistjax._posteriors.result import Posterior, columns
 from twistjax._states.predict import Prediction
 from twistjax.plot._axes import axes, expect, time_axis
-from twistjax.plot._runs import _data, _picker
+from twistjax.plot._runs import _data, _fan, _picker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,10 +79,7 @@ def prediction(
     ax = axes(ax, "time", of.removesuffix("s"))
     if observations is not None:
         _data(ax, times[: len(observations)], observations)
-    (line,) = ax.plot(times, np.median(draws, 0), label="median; 50%, 80% and 95% bands")
-    for tail in (0.25, 0.1, 0.025):
-        band = np.quantile(draws, [tail, 1 - tail], axis=0)
-        ax.fill_between(times, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    _fan(ax, times, draws)
     if n_past < len(times):
         ax.axvline(times[n_past - 1], color="0.35", linestyle=":", label="last observation")
     ax.legend()

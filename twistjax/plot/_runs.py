@@ -112,6 +112,13 @@ def learning(info: LearningInfo, *, times: Any = None, ax: Axes | None = None) -
     return ax
 
 
+def _fan(ax: Axes, times: Any, draws: np.ndarray) -> None:
+    (line,) = ax.plot(times, np.median(draws, 0), label="median; 50%, 80% and 95% bands")
+    for tail in (0.25, 0.1, 0.025):
+        band = np.quantile(draws, [tail, 1 - tail], axis=0)
+        ax.fill_between(times, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
 def forecast(
     result: Forecast,
     observations: Any = None,
@@ -145,10 +152,7 @@ def forecast(
     ax = axes(ax, "time", "state" if of == "paths" else "observation")
     if observations is not None:
         _data(ax, times[:n_past], observations)
-    (line,) = ax.plot(times[n_past:], np.median(draws, 0), label="median; 50%, 80% and 95% bands")
-    for tail in (0.25, 0.1, 0.025):
-        band = np.quantile(draws, [tail, 1 - tail], axis=0)
-        ax.fill_between(times[n_past:], *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    _fan(ax, times[n_past:], draws)
     ax.legend()
     return ax
 
