@@ -267,15 +267,6 @@ class Space:
         return np.isfinite(self.limits).any(0) | in_simplex
 
     @property
-    def has_bound(self) -> np.ndarray:
-        """For each of the `values`, whether it is bounded below, and above."""
-        rows = [
-            np.ones((math.prod(e.shape), 2), bool) if e.simplex else np.isfinite([e.low, e.high]).T
-            for e in self.entries
-        ]
-        return np.concatenate(rows)
-
-    @property
     def is_share(self) -> np.ndarray:
         """For each of the `values`."""
         return np.array([e.simplex for e in self.entries for _ in range(math.prod(e.shape))])
