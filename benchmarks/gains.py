@@ -71,9 +71,12 @@ def run_once(key, model, observations, twist, n):
 
 
 def repeated(run, seconds, least):
-    """Its results on fresh keys for about this long, and its mean time once it is compiled."""
+    """Its results on fresh keys for about this long, and its mean time once it is compiled.
+
+    There are at `least` so many, if they fit in ten minutes.
+    """
     results, times = [], []
-    while len(results) < least or (sum(times[1:]) < seconds and len(results) < MOST_RUNS):
+    while sum(times[1:]) < (600 if len(results) < least else seconds) and len(results) < MOST_RUNS:
         result, took = measure.timed_on_cpu(run, jax.random.key(len(results)))
         results.append(result)
         times.append(took)
@@ -106,6 +109,7 @@ def gains(problem, seconds, calls):
         "gain": min(map(plain, SIZES)) / (max(rmse, np.median(claimed)) ** 2 * took),
         "twisted": twisted.mean(),
         "reliable": reliable.mean(),
+        "lowest": (values - centre).min(),
         "misled": int(np.sum(reliable * (abs(values - centre) > 6 * claimed + 0.05))),
     }
 

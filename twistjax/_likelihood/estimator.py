@@ -4,7 +4,6 @@ The pilots alone decide what is run and how often, so the answer is unbiased.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -238,9 +237,9 @@ class Estimator:
         each = each if self.n_particles is None and not self.is_brief else 1
         if twist._is_idle is None:
             return unit * each, None
-        # Plain runs get half as much work again, since they must make up for the learning.
+        # Plain runs get more work, since they must make up for the learning and their own pilots.
         price = self.cost(model, series, twist) / self.cost(model, series, None)
-        plain = math.ceil(1.5 * each * price)
+        plain = round(1.5 * each * price) + 2
         return unit * xp.where(twist._is_idle, plain, each).astype(np.int32), unit * max(
             plain, each
         )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
@@ -25,6 +26,29 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 def apart(f: Callable[[T], T], value: T) -> T:
     """`f(value)`, kept from fusing with the code around it, which can stop XLA vectorising it."""
     return when(jnp.array(True), f, value)
+
+
+def entrywise(f: Callable[..., Array], *arrays: Any) -> Array:
+    """`f`, which acts on each entry alone, `apart` and on one long axis. It has no derivative.
+
+    The result has the first array's type. Under `vmap`, each particle's short vector would be the
+    last axis, and XLA vectorises along that alone.
+    """
+    arrays = lax.stop_gradient(tuple(jnp.broadcast_arrays(*arrays)))
+
+    def alone(first: Array, *others: Array) -> Array:
+        return apart(lambda first: f(first, *others), first)
+
+    if not arrays[0].ndim:
+        return alone(*arrays)
+    flat = custom_vmap(alone)
+
+    @flat.def_vmap
+    def _(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        pairs = zip(arrays, is_batched, strict=True)
+        return entrywise(f, *(a if batched else a[None] for a, batched in pairs)), True
+
+    return flat(*map(jnp.ravel, arrays)).reshape(arrays[0].shape)
 
 
 def stored(tree: T) -> T:

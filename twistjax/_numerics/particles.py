@@ -111,7 +111,10 @@ def typical(population: PyTree, weights: Weights) -> PyTree:
 
 
 def has_nan(population: PyTree) -> Array:
-    from_each = jnp.isnan(flatten(population))
+    leaves = jax.tree.leaves(population)
+    if not (floats := [a for a in leaves if jnp.issubdtype(a.dtype, jnp.inexact)]):
+        return jnp.zeros(leaves[0].shape[-1], bool)
+    from_each = jnp.isnan(flatten(floats))
     if len(from_each) > 4:
         return from_each.any(0)
     found = from_each[0]

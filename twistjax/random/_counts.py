@@ -102,21 +102,37 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
 
 
 def poisson_at_score(score: Array, lam: Array) -> Array:
-    return control.apart(lambda z: _poisson_at(_level(z), z, lam), score)
+    return control.entrywise(lambda z, lam: _poisson_at(_level(z), z, lam), score, lam)
 
 
 def binomial_at_score(score: Array, n: Array, p: Array) -> Array:
-    return control.apart(lambda z: _binomial_at(_level(z), z, n, p), score)
+    return control.entrywise(lambda z, n, p: _binomial_at(_level(z), z, n, p), score, n, p)
+
+
+def _uniform(seed: bits.Seed, like: Array) -> Array:
+    if not like.ndim:
+        return bits.uniform(seed)
+
+    def at(_: Array, counter: Array, *seed: Array) -> Array:
+        return bits.unit(*bits.words(seed, counter))
+
+    return control.entrywise(at, like, bits.counters(like.shape), seed[0], seed[1])
+
+
+def draw_poisson(seed: bits.Seed, lam: Array) -> Array:
+    return control.entrywise(poisson_quantile, _uniform(seed, lam), lam)
+
+
+def draw_binomial(seed: bits.Seed, n: Array, p: Array) -> Array:
+    return control.entrywise(binomial_quantile, _uniform(seed, n), n, p)
 
 
 def _poisson(key: Array, lam: Array) -> Array:
-    u = bits.uniform(bits.key_words(key), lam.shape)
-    return control.apart(lambda u: poisson_quantile(u, lam), u)
+    return draw_poisson(bits.key_words(key), lam)
 
 
 def _binomial(key: Array, n: Array, p: Array) -> Array:
-    u = bits.uniform(bits.key_words(key), n.shape)
-    return control.apart(lambda u: binomial_quantile(u, n, p), u)
+    return draw_binomial(bits.key_words(key), n, p)
 
 
 def poisson(key: Array, lam: ArrayLike, shape: Sequence[int] | None = None) -> Array:

@@ -10,12 +10,14 @@ from jax import Array
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.repeating import repeat_one, repeated
 from twistjax._kernels.steering.traced import Traced
-from twistjax._numerics import bits, control
+from twistjax._numerics import bits
 from twistjax._numerics.keys import NARROW
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.program import Node
-from twistjax.random._counts import binomial_quantile, poisson_quantile
+from twistjax.random._counts import draw_binomial, draw_poisson
 from twistjax.random._gamma import draw_gamma
+
+_OURS: dict[str, Any] = {"gamma": draw_gamma, "poisson": draw_poisson, "binomial": draw_binomial}
 
 
 def _standard(kind: str, seed: bits.Seed, shape: bits.Shape) -> Array:
@@ -37,10 +39,7 @@ def _fresh(node: Node, slot: Any, args: list[Any], seed: bits.Seed) -> Array | N
         return _standard(kind, seed, out.shape)
     if not node.is_ours:
         return None
-    if kind == "gamma":
-        return draw_gamma(seed, *args)
-    quantile = poisson_quantile if kind == "poisson" else binomial_quantile
-    return control.apart(lambda u: quantile(u, *args), _standard(kind, seed, out.shape))
+    return _OURS[kind](seed, *args)
 
 
 @dataclasses.dataclass(frozen=True)

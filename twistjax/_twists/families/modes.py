@@ -23,6 +23,7 @@ _BAD_FIT = 0.3  # and one that is worth mending, whatever its cause
 _BIMODAL = 0.75  # the share of the variance between two halves; a normal's is 0.64
 _CUTS = (-3.0, -1.5, -0.75, -0.3, 0.0, 0.3, 0.75, 1.5, 3.0)  # in standard deviations
 _LEAST_SHARE = -5.0  # log: a particle below this has no say in a cluster's fit
+_LEAST_ESS = 5.0  # fewer particles than this look like clusters, whatever their law
 _TRIAL_DEFENCE = 0.02
 _PATIENCE = 2  # splits in a row that do not help
 
@@ -140,8 +141,9 @@ def is_split(sample: Sample, error: Array) -> Array:
     return control.when(error > _GOOD_FIT, look, jnp.array(False))
 
 
-def are_needed(splits: Array, errors: Array) -> Array:
+def are_needed(splits: Array, errors: Array, ess: Array) -> Array:
     """From a whole pass. The defence alone can carry a rare split."""
+    errors = errors * (ess > _LEAST_ESS)
     n_split, n_bad = (splits & (errors > 0.1)).sum(), (errors > 2).sum()
     return (n_split > len(errors) // 20) | (n_bad > len(errors) // 5)
 

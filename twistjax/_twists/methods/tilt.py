@@ -167,7 +167,7 @@ class Tilt(DefendedMethod):
     def needs_modes(self, report: Report) -> Any:
         if self.several_modes is not None:
             return self.several_modes
-        return are_needed(report["is_split"], report["chi2"])
+        return are_needed(report["is_split"], report["chi2"], report["smoothing_ess"])
 
     def _for_each_mode(self, kernel: Tiltable, n: Array, item: Callable[..., Any]) -> Any:
         """`item(k)`, stacked, for the modes in use."""
