@@ -73,10 +73,15 @@ def run_once(key, model, observations, twist, n):
 def repeated(run, seconds, least):
     """Its results on fresh keys for about this long, and its mean time once it is compiled.
 
-    There are at `least` so many, if they fit in ten minutes.
+    There are at `least` so many if they fit in ten minutes, and else 8.
     """
     results, times = [], []
-    while sum(times[1:]) < (600 if len(results) < least else seconds) and len(results) < MOST_RUNS:
+
+    def goes_on():
+        fits = len(times) < 8 or least * np.mean(times[1:]) < 600
+        return (len(times) < least and fits) or sum(times[1:]) < seconds
+
+    while goes_on() and len(results) < MOST_RUNS:
         result, took = measure.timed_on_cpu(run, jax.random.key(len(results)))
         results.append(result)
         times.append(took)

@@ -1,24 +1,20 @@
 """Whether `tolerance` is met and what it costs, for `estimate` and for `sweep`. Times are CPU's."""
 
+import functools
 import itertools
+import math
 import time
 
 import jax
 import numpy as np
 
 import twistjax as tj
-from benchmarks import exact, measure, modes, problems
+from benchmarks import exact, gains, measure, problems
 
 TOLERANCES, TOLERANCE, WITHIN = (0.3, 0.03), 0.1, 3
-NAMES = "nile", "flu", "consett", "jumps", "regimes"
-
-
-def problem(name):
-    if name in ("nile", "regimes"):
-        return problems.nile() if name == "nile" else modes.regimes()
-    from benchmarks import field  # whose data come from other packages
-
-    return getattr(field, name)()
+PROBLEMS = {"Nile": lambda i: problems.nile()}
+PROBLEMS |= {name: gains.PROBLEMS[name] for name in ("flu", "Consett", "jumps", "regimes")}
+FIXED = {tj.Tilt(): (128, 1024), tj.Bootstrap(): (1024, 8192, 65536)}
 
 
 def timed(f, *args, **options):
@@ -35,36 +31,43 @@ def repeated(model, ys, truth, n, **options):
     return fits, np.array([fit.log_likelihood for fit in fits], float) - truth, np.median(seconds)
 
 
-def best_fixed(model, ys, truth, rmse, n):
-    """The seconds of the quickest method and number of particles that reach this error."""
-    best = np.inf
-    for method in (None, tj.Bootstrap()):
-        for size in 4 ** np.arange(3, 10):
-            options = {"method": method, "n_particles": int(size)}
-            _, errors, seconds = repeated(model, ys, truth, n, **options)
-            if np.sqrt(np.mean(errors**2)) <= rmse:
-                best = min(best, seconds)
-            if seconds >= best:
-                break
-    return best
+@functools.cache
+def measured(name, method, size):
+    """The variance of a replicate, and the seconds of a call with no replicates and of each one."""
+    options = {"method": method, "n_particles": size}
+    (fit,), _, many = repeated(*PROBLEMS[name](0), 1, n_replicates=36, **options)
+    few = repeated(*PROBLEMS[name](0), 3, n_replicates=4, **options)[2]
+    variance = max(36 * float(fit.standard_error) ** 2, np.expm1(np.var(fit.replicates, ddof=1)))
+    return variance, few - (many - few) / 8, (many - few) / 32
+
+
+def best_fixed(name, error):
+    """The least seconds of any fixed setting, with the 4 replicates that a standard error needs."""
+    found = (measured(name, method, size) for method, sizes in FIXED.items() for size in sizes)
+    return min(
+        start + each * max(math.ceil(variance / error**2), 4)
+        for variance, start, each in found
+        if variance < 1e6
+    )
 
 
 def estimates(names, n, against_fixed):
     table = measure.Table("tolerance")
     for name, tolerance in itertools.product(names, TOLERANCES):
-        fits, errors, seconds = repeated(*problem(name), n, tolerance=tolerance)
-        ratios = np.exp(errors)
+        fits, errors, seconds = repeated(*PROBLEMS[name](0), n, tolerance=tolerance)
+        ratios, rmse = np.exp(errors), np.sqrt(np.mean(errors**2))
         row = {
             "problem": name,
             "tolerance": tolerance,
-            "RMSE / tolerance": np.sqrt(np.mean(errors**2)) / tolerance,
+            "RMSE / tolerance": rmse / tolerance,
             "bias, in standard errors": (ratios.mean() - 1) / ratios.std(ddof=1) * n**0.5,
             "reliable": np.mean([fit.reliable for fit in fits]),
             "twisted": np.mean([fit.twisted for fit in fits]),
             "seconds": seconds,
         }
         if against_fixed:
-            row["over the best fixed"] = seconds / best_fixed(*problem(name), tolerance, 20)
+            row["over the best fixed, at this RMSE"] = seconds / best_fixed(name, rmse)
+            row["at the tolerance"] = seconds / best_fixed(name, tolerance)
         table.add(row)
 
 
@@ -78,20 +81,30 @@ def nile_grid(side):
 def flu_grid(side):
     """With no exact answer, its truth is a sweep in which every point learns its own twists."""
     points = tj.grid(beta=np.linspace(2, 5, side), mu=np.linspace(1, 3, side))
-    fits = tj.sweep(jax.random.key(99), *problem("flu")[:2], points, n_particles=1024)
+    options = {"n_particles": 1024, "n_replicates": 4, "progress": False}
+    fits = tj.sweep(jax.random.key(99), *PROBLEMS["flu"](0)[:2], points, **options)
     return points, np.asarray(fits.log_likelihood, float)
 
 
-def sweeps(names, side, n):
-    table, grids = measure.Table("sweeps"), {"nile": nile_grid, "flu": flu_grid}
+def bootstrap_seconds(model, ys, size):
+    """To reach the tolerance, from the variance of runs of this size."""
+    options = {"method": tj.Bootstrap(), "n_particles": size, "n_replicates": 48}
+    (fit,), _, seconds = repeated(model, ys, 0, 1, **options)
+    return seconds * (float(fit.standard_error) / TOLERANCE) ** 2
+
+
+def sweeps(names, side, n, size):
+    table, grids = measure.Table("sweeps"), {"Nile": nile_grid, "flu": flu_grid}
     for name in (name for name in names if name in grids):
-        (model, ys, _), (points, truth) = problem(name), grids[name](side)
+        (model, ys, _), (points, truth) = PROBLEMS[name](0), grids[name](side)
         options = {"tolerance": TOLERANCE, "within": WITHIN, "progress": False}
-        keys = jax.random.split(jax.random.key(0), n + 1)
+        keys = jax.random.split(jax.random.key(0), n)
         done = [timed(tj.sweep, key, model, ys, points, **options) for key in keys]
         stopped = np.array([fits.stopped_early for fits, _ in done])
         errors = np.array([fits.log_likelihood for fits, _ in done]) - truth
-        is_near = truth >= truth.max() - WITHIN
+        is_near, seconds = truth >= truth.max() - WITHIN, np.median([s for _, s in done[1:]])
+        best = model.params | {entry: a[truth.argmax()] for entry, a in points.items()}
+        plain = bootstrap_seconds(model.replace(params=best), ys, size) * len(truth)
         table.add(
             {
                 "problem": name,
@@ -99,20 +112,25 @@ def sweeps(names, side, n):
                 "share stopped": stopped.mean(),
                 "stopped wrongly": stopped[:, is_near].sum(),
                 "RMSE / tolerance": np.sqrt(np.mean(errors[:, is_near] ** 2)) / TOLERANCE,
-                "seconds": np.median([seconds for _, seconds in done[1:]]),
+                "seconds": seconds,
+                "bootstrap runs over that": plain / seconds,
             }
         )
 
 
 def main():
-    flags = {"problems": {"nargs": "+", "default": NAMES}, "calls": {"type": int, "default": 200}}
-    arguments = measure.arguments(__doc__, **flags)
-    if arguments.quick:
-        estimates(["nile"], 10, against_fixed=False)
-        sweeps(["nile"], 3, 1)
+    args = measure.arguments(
+        __doc__,
+        only={"nargs": "*", "choices": PROBLEMS, "default": list(PROBLEMS)},
+        sweeps={"nargs": "*", "choices": ["Nile", "flu"], "default": ["Nile", "flu"]},
+        calls={"type": int, "default": 200},
+    )
+    if args.quick:
+        estimates(["Nile"], 10, against_fixed=False)
+        sweeps(["Nile"], 3, 2, 1024)
     else:
-        estimates(arguments.problems, arguments.calls, against_fixed=True)
-        sweeps(arguments.problems, 20, 20)
+        estimates(args.only, args.calls, against_fixed=True)
+        sweeps(args.sweeps, 20, 20, 65536)
 
 
 if __name__ == "__main__":
