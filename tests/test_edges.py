@@ -13,8 +13,11 @@ from scipy import special, stats
 import twistjax as tj
 from benchmarks import exact
 from tests.helpers import KEY, assert_estimates, assert_unbiased, kalman, over_keys, walk
+from twistjax._filter.result import run_twisted
+from twistjax._filter.settings import Settings
+from twistjax._inspection import prepared
 from twistjax._kernels.steering.laws import LAWS
-from twistjax._numerics import bits
+from twistjax._numerics import bits, particles
 
 INF, NAN, N = np.inf, np.nan, 4000
 SIZES = [-1.0, 0.0, 1e-30, 0.3, 7.0, 40.0, INF, -INF, NAN]
@@ -46,7 +49,7 @@ def test_every_sampler_at_every_edge():
         keys = jr.split(key, len(EDGES))
         return {n: f(k, *arguments[n]) for k, (n, (f, _)) in zip(keys, EDGES.items(), strict=True)}
 
-    def drawn(twisted):
+    def drawn(twisted, as_written=True):
         """With nothing observed, a twist leaves each law as it is."""
 
         def transition(key, p, x, t):  # NaN in a state would end the run
@@ -61,10 +64,14 @@ def test_every_sampler_at_every_edge():
             options = {"n_particles": 8, "n_iterations": 1, "method": tj.Tilt()}
             twist = tj.learn_twist(KEY, model, ys, **options)[0]
             assert "Steering" in repr(twist)
+        if not as_written:
+            inputs = bits.seed_from(KEY), model, prepared(model, ys, None), None
+            run = jax.jit(lambda: run_twisted(*inputs, Settings(N, as_written=False)))()
+            return particles.for_user(run.particles)
         return tj.particle_filter(KEY, model, ys, n_particles=N, twist=twist).check().particles
 
     own = jax.tree.map(lambda a: np.where(np.isnan(a), -777, a.astype(float)), over_keys(draws, N))
-    for found in (drawn(False), drawn(True)):
+    for found in (drawn(False), drawn(True), drawn(False, as_written=False)):
         for name, (_, grid) in EDGES.items():
             for edge, a, b in zip(grid, own[name].T, np.asarray(found[name]).T, strict=True):
                 assert stats.ks_2samp(a, b, method="asymp").pvalue > 1e-6, (name, edge, a, b)
@@ -82,6 +89,9 @@ def test_a_gamma_whose_shape_is_often_zero():
     model = tj.Model(lambda key, p, x, t: 1, step, lambda p, x, y, t: norm.logpdf(y, x))
     twist, _ = tj.learn_twist(KEY, model, ys, n_particles=1024)
     assert_estimates(tj.estimate(KEY, model, ys, twist=twist), truth)
+    plain = tj.estimate(KEY, model, ys, tolerance=0.02)
+    assert not plain.twisted
+    assert_estimates(plain, truth)
 
 
 @jax.custom_batching.custom_vmap

@@ -15,7 +15,7 @@ from twistjax._filter.gradient import differentiable_run
 from twistjax._filter.scan import Run
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, check_state, first_time, resumed
-from twistjax._filter.twist import Twist, check_twist, unpack
+from twistjax._filter.twist import Twist, WithOurSamplers, check_twist, unpack
 from twistjax._inspection import check_against
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model, check_model
@@ -144,6 +144,7 @@ def run_twisted(
 ) -> Run:
     like = traces_of(model, series).like
     sampler, rows = unpack(twist, model.transition, like, series.length, state is not None)
+    sampler = sampler if settings.as_written else WithOurSamplers()
     state = resumed(seed, state, like, settings.n_particles)
     return differentiable_run(
         seed, model, series, like, sampler, rows, settings, state, is_learning

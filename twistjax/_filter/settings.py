@@ -14,6 +14,7 @@ class Settings:
     history: bool = False
     keep_noise: bool = False  # for gradients
     can_learn: bool = False  # whether it keeps what a backward pass needs
+    as_written: bool = True  # whether a plain run keeps JAX's own gamma and count samplers
 
     def __post_init__(self) -> None:
         _checks.particle_count("n_particles", self.n_particles)

@@ -98,6 +98,14 @@ class Sampler:
         return Move(self.form(step.kernel, step.site).push(step.site, x, noise), noise)
 
 
+@dataclasses.dataclass(frozen=True)
+class WithOurSamplers(Sampler):
+    """The bootstrap filter, with the samplers of a steered move in place of JAX's slow ones."""
+
+    def form(self, kernel: Kernel, site: Site) -> Kernel:
+        return kernel.quickest(site, as_written=False)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Twist:

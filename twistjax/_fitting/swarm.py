@@ -69,7 +69,8 @@ def wander(
             # Only the free entries are batched, so covariates are never copied.
             at = model.replace(params=space.params(position, model.params))
             site = Site(at.params, t, None if x is None else like)
-            x = particles.cast(kernel.quickest(site).move_one(seed, site, x), like)
+            x = kernel.quickest(site, as_written=False).move_one(seed, site, x)
+            x = particles.cast(x, like)
             return x, log_potentials(at, particles.alone(x), y, t)[0]
 
         seeds = bits.child_word(moving[:, None], bits.counters((1, n)))

@@ -62,7 +62,7 @@ class Kernel(abc.ABC):
     def replay(self, site: Site, x: PyTree, noise: PyTree, moved: PyTree) -> tuple[PyTree, Any]:
         """Repeat the move that gave `moved`, differentiably. Gives log-densities too."""
 
-    def quickest(self, site: Site) -> "Kernel":
+    def quickest(self, site: Site, as_written: bool = True) -> "Kernel":
         """A kernel with the same law, which may cost more to trace but less to run."""
         return self
 

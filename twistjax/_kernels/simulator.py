@@ -53,8 +53,8 @@ class Simulator(Kernel):
     def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, Array]:
         return repeated(traced(self.f, site), site, x, noise, lambda *_: None, None)
 
-    def quickest(self, site: Site) -> Kernel:
-        return self if self.fault(site) else Unsteered(traced(self.f, site))
+    def quickest(self, site: Site, as_written: bool = True) -> Kernel:
+        return self if self.fault(site) else Unsteered(traced(self.f, site), as_written)
 
     def fault(self, site: Site) -> str | None:
         """What stops this JAX, or this function, from being traced for steering."""

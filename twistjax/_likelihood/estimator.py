@@ -46,6 +46,7 @@ class Tuning(NamedTuple):
     twist: Twist  # which says whether plain runs take its place
     pilots: Pilots  # of the kind that was chosen, if any were needed
     evidence: Evidence
+    gain: Any = np.inf  # the twist's efficiency over that of plain runs, if it was measured
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +88,9 @@ class Estimator:
             own = Settings(self.n_particles)
         elif self.scale != 1:
             own = Settings(round(own.n_particles * self.scale))
-        return dataclasses.replace(own, resampler=self.resampler, threshold=self.threshold)
+        as_written = twist is not None or isinstance(self.method, Bootstrap)
+        choices: dict[str, Any] = {"resampler": self.resampler, "threshold": self.threshold}
+        return dataclasses.replace(own, **choices, as_written=as_written)
 
     def run(
         self, model: Model, series: Series, seed: bits.Seed, twist: Twist | None
@@ -187,7 +190,8 @@ class Estimator:
         def without_learning(plain: Pilots) -> Tuning:
             blank = learner.blank(model, series)
             blank = dataclasses.replace(blank, _twin=blank._rows, _is_idle=np.True_)
-            return Tuning(blank, plain, Evidence(plain.level, plain.level, np.False_))
+            evidence = Evidence(plain.level, plain.level, np.False_)
+            return Tuning(blank, plain, evidence, np.array(np.inf, bits.real()))
 
         def by_measurement(plain: Pilots, twist: Twist, evidence: Evidence) -> Tuning:
             def gain(twisted: Pilots) -> Any:
@@ -208,6 +212,7 @@ class Estimator:
                 dataclasses.replace(twist, _is_idle=is_idle),
                 loops.select(is_idle, plain, twisted),
                 Evidence(evidence.last, highest, evidence.is_improving & ~is_idle),
+                gain(twisted),
             )
 
         plain = plain_pilots()
@@ -240,9 +245,11 @@ class Estimator:
         # Plain runs get more work, since they must make up for the learning and their own pilots.
         price = self.cost(model, series, twist) / self.cost(model, series, None)
         plain = round(1.5 * each * price) + 2
-        return unit * xp.where(twist._is_idle, plain, each).astype(np.int32), unit * max(
-            plain, each
-        )
+        # So does a twist that won narrowly, to be as precise as they would have been.
+        most = max(round(plain / price), each)
+        twisted = xp.maximum(xp.round(most / xp.fmax(tuning.gain, 1)), each)
+        n = xp.where(twist._is_idle, plain, twisted).astype(np.int32)
+        return unit * n, unit * max(plain, most)
 
     def answer(
         self,
