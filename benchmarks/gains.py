@@ -73,12 +73,12 @@ def run_once(key, model, observations, twist, n):
 def repeated(run, seconds, least):
     """Its results on fresh keys for about this long, and its mean time once it is compiled.
 
-    There are at `least` so many if they fit in ten minutes, and else 8.
+    There are at `least` so many if they fit in ten minutes, and else up to 8 that do.
     """
     results, times = [], []
 
     def goes_on():
-        fits = len(times) < 8 or least * np.mean(times[1:]) < 600
+        fits = len(times) < 2 or (least if len(times) >= 8 else len(times)) * times[-1] < 600
         return (len(times) < least and fits) or sum(times[1:]) < seconds
 
     while goes_on() and len(results) < MOST_RUNS:

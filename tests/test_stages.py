@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from jax import lax
 from jax import random as jr
+from jax.scipy.stats import norm
 from scipy import stats
 
 import twistjax as tj
 from benchmarks import exact, field
-from tests.helpers import KEY, assert_mean, assert_unbiased, over_keys
+from tests.helpers import KEY, assert_estimates, assert_mean, assert_unbiased, over_keys
 
 YS, K = np.array([4.0, 7.0, 3.0, 5.0]), np.arange(40)
 
@@ -104,3 +105,34 @@ def test_it_lowers_for_cuda_under_strict_rules(x64, monkeypatch):
         model = tj.models.sir() if x64 else field.jumps().model
         run = jax.jit(lambda key: tj.estimate(key, model, YS).log_likelihood)
         assert "callback" not in jax.export.export(run, platforms=["cuda"])(KEY).mlir_module()
+
+
+def _leak(key, p, x, s, dt):
+    first, second = jax.random.split(key)
+    return tj.random.binomial(first, x, 0.8) + tj.random.poisson(second, p["inflow"])
+
+
+@pytest.mark.parametrize("first_inflow", [None, 4.0])
+def test_a_first_move_shares_its_code_only_if_it_runs_the_same_loop(first_inflow):
+    def with_inflow(inflow):
+        return tj.substeps(lambda k, p, *rest: _leak(k, {"inflow": inflow}, *rest), n_steps=2)
+
+    def start(key, p, x, t):
+        return 3.0
+
+    day, ys, k = with_inflow(1.0), np.array([9, 4, 8, 3.0]), np.arange(60)
+    first = with_inflow(first_inflow) if first_inflow else day
+    model = tj.Model(first.after(start), day, lambda p, x, y, t: norm.logpdf(y, x))
+
+    def moves(inflow):
+        one = stats.binom.pmf(k, k[:, None], 0.8) @ stats.poisson.pmf(k - k[:, None], inflow)
+        return one @ one
+
+    potentials = stats.norm.pdf(ys[:, None], k)
+    increments = exact.forward(moves(first_inflow or 1.0)[3], lambda t: moves(1.0), potentials)[0]
+    panel = tj.Panel({"long": model, "short": model})  # so that one is padded
+    fits = tj.estimate(KEY, panel, {"long": ys, "short": ys[:3]}, progress=False).units
+    assert (fits["long"].twist._rows.first is None) == (first_inflow is None)
+    assert fits["long"].twisted and fits["short"].twisted
+    assert_estimates(fits["long"], increments.sum())
+    assert_estimates(fits["short"], increments[:3].sum())

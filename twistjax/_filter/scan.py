@@ -183,20 +183,46 @@ def run_filter(
         x = particles.cast(moved.move.particles, like)
         return moved._replace(move=moved.move._replace(particles=x))
 
-    def advance(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (moved, noise, _), (t, y, missing, plan) = carry, inputs
-        x = moved.move.particles
-        log_g = jnp.where(missing, 0, log_potentials(model, x, y, t))
-        weights, record = _observe(moved, log_g, settings, is_learning)
-        site = later(jnp.minimum(t + 1, ts[-1]))
-        onward: Any = functools.partial(
-            move, model.transition, site, t + 1, plan, x, weights, noise
+    def onward(kernel: Kernel, t: Array, plan: PyTree, x: PyTree, *others: Any) -> Crossing:
+        """To time `t`, which may be padding."""
+        go: Any = functools.partial(
+            move, kernel, later(jnp.minimum(t, ts[-1])), t, plan, x, *others
         )
         if series.end is None:
-            ahead = onward()
-        else:
-            unused = jax.eval_shape(onward := jax.jit(onward)).move
-            ahead = lax.cond(t + 1 < series.end, onward, lambda: _at_rest(moved, weights, unused))
+            return go()
+        unused = jax.eval_shape(go := jax.jit(go))
+        return lax.cond(t < series.end, go, lambda: _at_rest(x, others[0], unused))
+
+    def observe(moved: Crossing, t: Array, y: PyTree, missing: Array) -> tuple[Weights, Record]:
+        log_g = jnp.where(missing, 0, log_potentials(model, moved.move.particles, y, t))
+        return _observe(moved, log_g, settings, is_learning)
+
+    def plans_for(indices: Array) -> PyTree:
+        return jax.vmap(
+            lambda i: sampler.plan(model.transition, later(ts[i]), control.row(rows, i))
+        )(indices)
+
+    data = ts, series.values, absent(series)
+    if state is None and (
+        only := sampler.from_the_start(model.initial, model.transition, later(ts[0]))
+    ):
+
+        def move_and_weigh(carry: Any, inputs: Any) -> tuple[Any, Any]:
+            moved = onward(only, inputs[0], inputs[-1], *carry, None)
+            weights, record = observe(moved, *inputs[:-1])
+            return (moved.move.particles, weights), (record, (moved.move.noise, moved.move.stages))
+
+        inputs = *data, plans_for(jnp.arange(length, dtype=np.int32))
+        (x, weights), (records, drawn) = lax.scan(
+            move_and_weigh, (particles.zeros(like, n), equal(n)), inputs
+        )
+        parts = control.row(drawn, 0), control.row(drawn, np.s_[1:])
+        return Run(records, x, weights.log, *zip(*parts, strict=True))
+
+    def weigh_and_move(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (moved, noise, _), (t, y, missing, plan) = carry, inputs
+        x, (weights, record) = moved.move.particles, observe(moved, t, y, missing)
+        ahead = onward(model.transition, t + 1, plan, x, weights, noise)
         # Drawn a step early, noise is stored once. Otherwise XLA redraws it for each use.
         noise = noise_for(model.transition, later(t + 2))
         drawn, ahead = (ahead.move.noise, ahead.move.stages), _without_noise(ahead)
@@ -209,31 +235,24 @@ def run_filter(
     plan = sampler.plan(kernel, start, control.row(rows, 0))
     first = move(kernel, start, ts[0], plan, *before, noise_for(kernel, start))
     # Each turn weighs one time and moves on to the next. The last turn's move is discarded.
-    nexts = jnp.minimum(jnp.arange(1, length + 1, dtype=np.int32), length - 1)
-    plans = jax.vmap(lambda i: sampler.plan(model.transition, later(ts[i]), control.row(rows, i)))(
-        nexts
-    )
+    plans = plans_for(jnp.minimum(jnp.arange(1, length + 1, dtype=np.int32), length - 1))
     noise = noise_for(model.transition, later(ts[0] + 1))
     carry = _without_noise(first), noise, (first.move.particles, first.log_prior)
-    (*_, last), (records, noises) = lax.scan(
-        advance, carry, (ts, series.values, absent(series), plans)
-    )
+    (*_, last), (records, noises) = lax.scan(weigh_and_move, carry, (*data, plans))
     noises, stages = control.row(noises, slice(-1))
     return Run(records, *last, (first.move.noise, noises), (first.move.stages, stages))
 
 
-def _at_rest(moved: Crossing, weights: Weights, like: Move) -> Crossing:
+def _at_rest(x: PyTree, weights: Weights, like: Crossing) -> Crossing:
     """Through padding the particles stand still, which costs little and cannot fail."""
-    own = None if moved.ancestors is None else jnp.arange(len(weights.log), dtype=np.int32)
-    noise, stages = jax.tree.map(jnp.zeros_like, (like.noise, like.stages))
-    return moved._replace(
-        move=moved.move._replace(noise=noise, stages=stages),
+    still = jax.tree.map(jnp.zeros_like, like)
+    own = None if like.ancestors is None else jnp.arange(len(weights.log), dtype=np.int32)
+    return still._replace(
+        move=still.move._replace(particles=x),
         log_prior=weights.log,
         log_selection=None if own is None else weights.log,
         ancestors=own,
-        log_ahead=jnp.zeros_like(moved.log_ahead),
         selection_ess=weights.ess,
-        resampled=jnp.array(False),
     )
 
 

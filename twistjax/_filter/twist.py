@@ -79,6 +79,10 @@ class Sampler:
         """The kernel in the form that is sampled, and so can repeat a move from `Move.noise`."""
         return kernel.quickest(site)
 
+    def from_the_start(self, initial: Kernel, transition: Kernel, site: Site) -> Kernel | None:
+        """One kernel for every time, if this sampler can make the first move like the rest."""
+        return None
+
     def plan(self, kernel: Kernel, site: Site, row: PyTree) -> PyTree:
         """The work of one time that needs no particles. It is done for all times at once."""
         return row

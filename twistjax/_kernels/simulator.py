@@ -13,7 +13,7 @@ from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.noise_driven import NoiseDriven
 from twistjax._kernels.steering.normal_only import as_noise_driven
 from twistjax._kernels.steering.repeating import repeated
-from twistjax._kernels.steering.stages import Whole, stages_of
+from twistjax._kernels.steering.stages import Whole, joined, stages_of
 from twistjax._kernels.steering.traced import fault, remembered, traced
 from twistjax._kernels.steering.unsteered import Unsteered
 from twistjax._numerics import bits, keys, particles
@@ -76,6 +76,22 @@ def _stages(f: Callable[..., Any], params: PyTree, before: PyTree, t: Any) -> Wh
         return None
     stages = stages_of(simulator, len(jax.tree.leaves(before)))
     return stages if len(stages.slots) <= MOST_SLOTS else None
+
+
+@dataclasses.dataclass(frozen=True)
+class FromTheStart(Simulator):
+    """A transition that is steered from time 0 on, if `initial` ends with the same loop."""
+
+    initial: Simulator
+
+    def stages(self, site: Site) -> Whole | None:
+        return _joined(self, site)
+
+
+@remembered
+def _joined(kernel: Any, params: PyTree, before: PyTree, t: Any) -> Whole | None:
+    first = kernel.initial.stages(Site(params, t, None))
+    return joined(first, _stages(kernel.f, Site(params, t, before)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -58,7 +58,10 @@ class _After:
 
     def __call__(self, key: Array, params: Any, x: None, t: Any) -> PyTree:
         first, second = jax.random.split(key)
-        return self.move(second, params, self.initial(first, params, x, t), t)
+        start = self.initial(first, params, x, t)
+        # With the types of later states, its loop is the same as theirs, and is compiled once.
+        like = jax.eval_shape(lambda: self.move(second, params, start, t))
+        return self.move(second, params, particles.cast(start, like), t)
 
 
 def _zeroed(x: PyTree, names: tuple[str, ...]) -> PyTree:

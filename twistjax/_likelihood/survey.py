@@ -217,7 +217,8 @@ class Survey:
 
         def learn(task: Task, inputs: Inputs) -> _Learnt:
             given = self.given[task[1]]
-            twist, pilots, evidence = estimator.tune(*inputs, given, tolerance, *self.scale.shape)
+            tuning = estimator.tune(*inputs, given, tolerance, *self.scale.shape)
+            twist, pilots, evidence, _ = tuning
             if pilots.n == 0 and not given:
                 pilots = estimator.pilots(*inputs, twist, lambda _: 0)
             return _Learnt(

@@ -11,7 +11,7 @@ from jax._src import dtypes
 from jax.extend.core import Literal
 
 from twistjax._tracing.examination import on_host
-from twistjax._tracing.program import Program
+from twistjax._tracing.program import Node, Program
 
 
 def programs_in(program: Program) -> list[Program]:
@@ -59,3 +59,14 @@ def summary(program: Program) -> Any:
         for node in program.walk()
     ]
     return steps, numbers.digest()
+
+
+def are_same_scan(a: Node, b: Node) -> bool:
+    """Whether two scans compute the same of the same inputs."""
+
+    def described(node: Node) -> Any:
+        inputs = [[var.aval for var in group] for group in node.grouped(node.inputs)]
+        turns = node.params["length"], node.params["reverse"]
+        return inputs, turns, summary(node.bodies[0]), str(node.params["jaxpr"])
+
+    return described(a) == described(b)

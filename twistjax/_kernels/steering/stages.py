@@ -18,6 +18,7 @@ from twistjax._kernels.base import Site
 from twistjax._kernels.steering.traced import Traced
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
+from twistjax._tracing.constants import are_same_scan
 from twistjax._tracing.flow import Flow
 from twistjax._tracing.interpreter import Handler, Interpreter, Values
 from twistjax._tracing.keys import is_key
@@ -225,6 +226,46 @@ class Turns(Whole):
         pairs = list(zip(held.inputs, self.loop.inputs, strict=True))[self._carry]
         sums = [a.astype(bits.real()).sum(0) for a in held.outputs if a is not None]
         return [*(a for a, var in pairs if not is_key(var)), *held.before, *sums]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Joined(Turns):
+    """A transition whose loop `initial` runs too. It serves time 0, so that is compiled once."""
+
+    initial: Turns
+
+    def enter(self, site: Site, x: PyTree, seed: bits.Seed | None) -> tuple[Held, Values]:
+        def later() -> tuple[Held, Values]:
+            return Turns.enter(self, site, x, seed)
+
+        def first() -> tuple[Held, Values]:
+            held, shared = self.initial.enter(site._replace(before=None), None, seed)
+            return held._replace(before=later()[0].before), shared
+
+        return lax.cond(site.t == 0, first, later)
+
+    def leave(self, site: Site, held: Held, shared: Values) -> PyTree:
+        def by(stages: Turns, site: Site, held: Held) -> Any:
+            return lambda: particles.cast(Turns.leave(stages, site, held, shared), like)
+
+        like, first = site.before, (site._replace(before=None), held._replace(before=[]))
+        return lax.cond(site.t == 0, by(self.initial, *first), by(self, site, held))
+
+
+def joined(initial: Whole | None, later: Whole | None) -> Joined | None:
+    if not (isinstance(initial, Turns) and isinstance(later, Turns)):
+        return None
+
+    def described(stages: Turns) -> Any:
+        simulator = stages.simulator
+        draws = [
+            (n in simulator.steered, n.is_ours) for n in stages.body.walk() if n.form == "draw"
+        ]
+        return draws, simulator.uses_key, simulator.impl, stages.is_own, stages.is_used
+
+    if described(initial) != described(later) or not are_same_scan(initial.loop, later.loop):
+        return None
+    return Joined(later.simulator, later.loop, later.is_own, later.is_used, later.lingers, initial)
 
 
 def _loop_of(program: Program, steered: frozenset[Node]) -> tuple[Node, Program] | None:

@@ -12,7 +12,7 @@ from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Crossing, Step
 from twistjax._kernels.base import Kernel, Site
-from twistjax._kernels.simulator import as_simulator
+from twistjax._kernels.simulator import FromTheStart, as_simulator
 from twistjax._kernels.steering.repeating import Recorded
 from twistjax._model import Model, log_potentials
 from twistjax._numerics import bits, control
@@ -25,7 +25,9 @@ from twistjax._twists.steering.lookahead import MOST_DENSE, Lookahead
 
 
 class Rows(NamedTuple):
-    first: Row | None  # for `initial`, on an axis of one, unless it has nothing to steer
+    first: (
+        Row | None
+    )  # for `initial`, on an axis of one, unless it has nothing to steer or is in `later`
     later: Row  # for each time
 
 
@@ -48,10 +50,15 @@ class Steering(Method, public=False):
         stages = as_simulator(kernel).stages(site)
         return Interval(stages, site, self.most_dense) if stages else None
 
+    def from_the_start(self, initial: Kernel, transition: Kernel, site: Site) -> Kernel | None:
+        kernel = FromTheStart(as_simulator(transition).f, as_simulator(initial))
+        return kernel if kernel.stages(site) else None
+
     def blank_rows(self, model: Model, like: PyTree, length: int, continues: bool) -> Rows:
-        t = jnp.zeros((), np.int32)
-        first = None if continues else self._interval(model.initial, Site(model.params, t, None))
-        later = self._interval(model.transition, Site(model.params, t, like))
+        site, first = Site(model.params, jnp.zeros((), np.int32), like), None
+        if not (continues or self.from_the_start(model.initial, model.transition, site)):
+            first = self._interval(model.initial, site._replace(before=None))
+        later = self._interval(model.transition, site)
         assert later is not None
         return Rows(
             control.repeat(first.blank(), 1) if first else None,
@@ -94,8 +101,11 @@ class Steering(Method, public=False):
         (first, later), length = history, series.length
         ts, missing = times_after(state, length), absent(series)
 
-        def transition(k: Any) -> Interval:
-            interval = self._interval(model.transition, Site(model.params, ts[k], like))
+        kernels, site = (model.initial, model.transition), Site(model.params, ts[0], like)
+        only = self.from_the_start(*kernels, site) if state is None else model.transition
+
+        def transition(k: Any, kernel: Kernel | None = None) -> Interval:
+            interval = self._interval(kernel or model.transition, site._replace(t=ts[k]))
             assert interval is not None
             return interval
 
@@ -109,7 +119,7 @@ class Steering(Method, public=False):
 
         def one_time(ahead: Lookahead, inputs: Any) -> tuple[Lookahead, Any]:
             def learnt() -> Any:
-                return learn(transition(inputs[0]), inputs[0], inputs[1], ahead)
+                return learn(transition(inputs[0], only), inputs[0], inputs[1], ahead)
 
             if series.end is None:
                 row, report = learnt()
@@ -119,11 +129,10 @@ class Steering(Method, public=False):
                 row, report = lax.cond(inputs[0] < series.end, learnt, lambda: skipped)
             return control.row(row.lookaheads, 0), (row, report)
 
-        start = int(state is None)
-        later = later if state is None else control.prepend(first, later)
-        ks = jnp.arange(start, length, dtype=np.int32)
+        later = control.prepend(first, later) if only else later
+        ks = jnp.arange(int(not only), length, dtype=np.int32)
         ahead, (rows, report) = lax.scan(one_time, transition(0).flat(), (ks, later), reverse=True)
-        if state is not None:
+        if only:
             return Rows(None, rows), report
 
         rows = control.prepend(transition(0).blank(), rows)
