@@ -1,5 +1,7 @@
 """A simulator with substeps, resampled on the way, in everything that builds on the filter."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,13 +30,17 @@ MODEL = tj.Model(
 )
 
 
-def truth(stay=0.8, n_steps=3, ys=YS):
+MOVED = MODEL.replace(initial=lambda key, p, x, t: _day(key, p, np.float32(4), t))
+
+
+def truth(stay=0.8, n_steps=3, ys=YS, first_moves=0):
     """The log-likelihood, and the smoothed mean at time 1."""
     moves = np.linalg.matrix_power(stats.binom.pmf(K - 1, K[:, None], stay), n_steps)
     potentials = stats.poisson.pmf(ys[:, None], K)
+    first = np.linalg.matrix_power(moves, first_moves)[4]
     plain, weighted = (
         exact.forward(
-            K == 4, lambda t: moves, potentials * K ** (power * np.eye(len(ys))[1, :, None])
+            first, lambda t: moves, potentials * K ** (power * np.eye(len(ys))[1, :, None])
         )[0].sum()
         for power in (0, 1)
     )
@@ -46,9 +52,13 @@ def twist():
     return tj.learn_twist(KEY, MODEL, YS, n_particles=256)[0]
 
 
-def test_the_score_and_the_ancestors_follow_the_resampling(twist):
+def test_the_score_and_the_ancestors_follow_the_resampling():
+    twist = tj.learn_twist(KEY, MOVED, YS, n_particles=256)[0]
+    assert twist._rows.first is None  # so the first move is made in the loop over time
+    exactly = functools.partial(truth, first_moves=1)
+
     def run(stay, key):
-        model = MODEL.replace(params={"stay": stay})
+        model = MOVED.replace(params={"stay": stay})
         options = {"n_particles": 512, "twist": twist, "threshold": 1, "history": True}
         result = tj.particle_filter(key, model, YS, **options)
         second = result.history.ancestors[2][result.history.ancestors[3]]
@@ -59,9 +69,9 @@ def test_the_score_and_the_ancestors_follow_the_resampling(twist):
     (values, means), scores = over_keys(
         lambda key: jax.value_and_grad(run, has_aux=True)(0.8, key), 200
     )
-    assert_unbiased(values, truth()[0], 0.003)
-    assert_mean(means, truth()[1], 0.02)
-    assert_mean(scores, (truth(0.8001)[0] - truth(0.7999)[0]) / 2e-4, 0.1)
+    assert_unbiased(values, exactly()[0], 0.003)
+    assert_mean(means, exactly()[1], 0.02)
+    assert_mean(scores, (exactly(0.8001)[0] - exactly(0.7999)[0]) / 2e-4, 0.1)
 
 
 def test_a_twist_serves_a_simulator_with_other_steps(twist):
