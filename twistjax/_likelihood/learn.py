@@ -74,6 +74,7 @@ class _Progress(NamedTuple):
     iteration: Iteration
     rows: PyTree
     evidence: Evidence
+    best: Any  # the highest log-likelihood since learning last began
     support: Any  # the least share of the particles on which a fit of the last pass rested
     is_wanting: Any  # whether that pass gives cause for one more
     n_stalls: Any  # iterations since one did better than all before it
@@ -144,17 +145,19 @@ class Learner:
             support = xp.where(
                 info.failed, 1, ess / min(settings.n_particles, self.n_particles or 512)
             ).min()
-            is_better = (level > highest + 1) | (support > 1.5 * before.support)
+            is_better = (level > before.best + 1) | (support > 1.5 * before.support)
             # A run far from the best before it shows that one of the two missed something.
             is_wanting = (support < _LEAST_SUPPORT) | (abs(level - highest) > jump)
             is_wanting |= before.iteration.has_modes & (i + 1 < _LEAST_ITERATIONS)
             is_wanting &= self.n_iterations is None
-            highest = xp.fmax(highest, xp.where(was_forgiven, -np.inf, level))
+            unbiased = xp.where(was_forgiven, -np.inf, level)
+            highest = xp.fmax(highest, unbiased)
             place = np.arange(least, dtype=np.int32) == xp.minimum(i, least - 1)
             after = _Progress(
                 before.iteration._replace(number=i + 1),
                 rows,
                 Evidence(level, highest, is_wanting & is_better),
+                xp.fmax(before.best, unbiased),
                 support,
                 is_wanting,
                 xp.where(is_better, 0, before.n_stalls + 1),
@@ -178,9 +181,8 @@ class Learner:
         if keeps_info and isinstance(loops, InGraph):  # whose state keeps its shapes
             shapes = jax.eval_shape(iterate, first, blank._rows)[1]
             info = jax.tree.map(lambda a: np.zeros((least, *a.shape), a.dtype), shapes)
-        start = _Progress(
-            first, blank._rows, Evidence(lowest, lowest, np.False_), lowest, np.False_, zero, info
-        )
+        unseen = Evidence(lowest, lowest, np.False_)
+        start = _Progress(first, blank._rows, unseen, lowest, lowest, np.False_, zero, info)
         end = loops.repeat(goes_on, turn, start)
         return blank._with(end.rows), end
 

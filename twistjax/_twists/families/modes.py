@@ -23,7 +23,7 @@ _BAD_FIT = 0.3  # and one that is worth mending, whatever its cause
 _BIMODAL = 0.75  # the share of the variance between two halves; a normal's is 0.64
 _CUTS = (-3.0, -1.5, -0.75, -0.3, 0.0, 0.3, 0.75, 1.5, 3.0)  # in standard deviations
 _LEAST_SHARE = -5.0  # log: a particle below this has no say in a cluster's fit
-_LEAST_ESS = 5.0  # fewer particles than this look like clusters, whatever their law
+_LEAST_ESS = 20.0  # fewer particles than this look like clusters, whatever their law
 _TRIAL_DEFENCE = 0.02
 _PATIENCE = 2  # splits in a row that do not help
 
