@@ -73,6 +73,12 @@ class Verdict(NamedTuple):
     shortfall: Any  # the work that the tolerance takes, over the work done
 
 
+def _least_by_chance(xp: Any, n: Any) -> Any:
+    """Once in 10⁴, `n` runs show so small a share of a variance (Wilson and Hilferty, 1931)."""
+    spread = 2 / (9 * xp.maximum(n - 1, 1))
+    return xp.maximum((1 - spread - 3.7 * xp.sqrt(spread)) ** 3, 0.01)
+
+
 def judge(
     xp: Any,
     runs: Runs,
@@ -126,10 +132,11 @@ def judge(
     standard_error = xp.where(known, xp.sqrt(xp.maximum(scatter, gap**2) + unseen**2), np.nan)
 
     # Judging by the totals alone would pass just those runs whose error is too small by chance.
-    # Stretches give many more degrees of freedom, but overstate a tiny scatter.
+    # Stretches give many more degrees of freedom, but overstate the scatter of a sharp twist.
     whole = xp.maximum(variance(changes.sum(1), alive), xp.log1p(variance(ratios)))
     summed = variance(changes, alive).sum() / 3
-    is_calm = (whole <= 0.02 * n / 8) | (xp.maximum(whole, summed) <= xp.log(xp.maximum(n, 8)) / 2)
+    limit = xp.log(xp.maximum(n, 8)) / 2
+    is_calm = (whole <= limit * _least_by_chance(xp, n)) | (xp.maximum(whole, summed) <= limit)
     rounding = 4 * np.finfo(runs.log_likelihoods.dtype).eps * abs(log_likelihood)
     shortfall = 0 * n if tolerance is None else (standard_error / tolerance) ** 2
     found = {
