@@ -11,7 +11,7 @@ import numpy as np
 import twistjax as tj
 from benchmarks import exact, gains, measure, problems
 
-TOLERANCES, TOLERANCE, WITHIN = (0.3, 0.03), 0.1, 3
+TOLERANCES, TOLERANCE, WITHIN = (0.5, 0.05), 0.1, 3
 PROBLEMS = {"Nile": lambda i: problems.nile()}
 PROBLEMS |= {name: gains.PROBLEMS[name] for name in ("flu", "Consett", "jumps", "regimes")}
 FIXED = {tj.Tilt(): (128, 1024), tj.Bootstrap(): (1024, 8192, 65536)}

@@ -144,7 +144,7 @@ def run_twisted(
 ) -> Run:
     like = traces_of(model, series).like
     sampler, rows = unpack(twist, model.transition, like, series.length, state is not None)
-    sampler = sampler if settings.as_written else WithOurSamplers()
+    sampler = sampler if twist or settings.as_written else WithOurSamplers()
     state = resumed(seed, state, like, settings.n_particles)
     return differentiable_run(
         seed, model, series, like, sampler, rows, settings, state, is_learning

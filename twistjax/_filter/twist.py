@@ -60,6 +60,9 @@ class Sampler:
     run_settings: ClassVar[Settings] = Settings(1024)
     runs_per_replicate: ClassVar[int] = 1
 
+    def settings_for(self, rows: PyTree) -> Settings:
+        return self.run_settings
+
     def check_transition(self, kernel: Kernel) -> None:
         """Raise an error if `kernel` cannot be twisted in this way."""
 

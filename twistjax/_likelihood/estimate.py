@@ -173,9 +173,9 @@ def estimate(
             compiled, none is learnt, so a loose one is the quick way to try a model. The cap is the
             work of 4,096 runs; outside `jit`, 8 times that if it would do. Without `tolerance`
             there are 32 or 48 twisted runs. Plain runs, and a twist that wins narrowly, get more.
-        n_particles: The particles of each run: by default 1,024, or 256 for `Rejection` and
-            `Partial`, or 8,192 for plain runs that take a twist's place. If it is given, and
-            `tolerance` is not, each replicate is one twisted run.
+        n_particles: The particles of each run: by default 1,024, or more for a large state, or
+            256 for `Rejection` and `Partial`, or 8,192 for plain runs that take a twist's place. If
+            it is given, and `tolerance` is not, each replicate is one twisted run.
         n_replicates: The number of independent estimates among which the runs are shared.
         method: How the twist is learnt and sampled. None picks by the kernel and the state.
         twist: A twist to use, in place of `method`.

@@ -83,7 +83,8 @@ class Estimator:
 
     def settings(self, twist: Twist | None) -> Settings:
         """Of the runs under `twist`, or of the plain ones that may take its place."""
-        own = twist._sampler.run_settings if twist else Settings(self.n_plain_particles)
+        own = Settings(self.n_plain_particles)
+        own = twist._sampler.settings_for(twist._rows) if twist else own
         if self.n_particles is not None:
             own = Settings(self.n_particles)
         elif self.scale != 1:

@@ -73,7 +73,8 @@ class NoisyDensity:
         sizes = (self.n_particles,) if self.n_particles else _SIZES
         total = effort.size * sizes[0]
         size = max(size for size in sizes if size <= total)
-        return Settings(size), total // size
+        as_written = effort.is_twisted or isinstance(self.learner.method, Bootstrap)
+        return Settings(size, as_written=as_written), total // size
 
     def _log_likelihoods(self, rng: Rng, z: np.ndarray, effort: Effort) -> np.ndarray:
         settings, n_runs = self._settings(effort)

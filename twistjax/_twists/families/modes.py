@@ -143,8 +143,8 @@ def is_split(sample: Sample, error: Array) -> Array:
 
 def are_needed(splits: Array, errors: Array, ess: Array) -> Array:
     """From a whole pass. The defence alone can carry a rare split."""
-    errors = errors * (ess > _LEAST_ESS)
-    n_split, n_bad = (splits & (errors > 0.1)).sum(), (errors > 2).sum()
+    counts = ess > _LEAST_ESS
+    n_split, n_bad = (counts & splits & (errors > 0.1)).sum(), (counts & (errors > 2)).sum()
     return (n_split > len(errors) // 20) | (n_bad > len(errors) // 5)
 
 

@@ -146,6 +146,10 @@ class Tilt(DefendedMethod):
             )
         return super().settled(model, like, n)
 
+    def settings_for(self, rows: Row) -> Settings:
+        """A run's variance grows with the state, and must stay small enough to be seen."""
+        return Settings(max(self.run_settings.n_particles, 32 * rows.modes.q.centre.shape[-2]))
+
     def for_particles(self, like: PyTree, n: int) -> Self:
         method = super().for_particles(like, n)
         if self.several_modes is None and 8 * method._family.n_coefficients(like) > n:
