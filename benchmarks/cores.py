@@ -38,10 +38,11 @@ def process_on(cores):
 
 
 def main():
-    length = 100 if measure.arguments(__doc__).quick else 1000
+    args = measure.arguments(__doc__, only={"nargs": "+", "choices": CALLS, "default": list(CALLS)})
+    length = 100 if args.quick else 1000
     cores, table = os.sched_getaffinity(0), measure.Table("cores")
     with process_on({min(cores)}) as one, process_on(cores) as every:
-        for name in CALLS:
+        for name in args.only:
 
             def run(process, _, name=name):
                 return process.submit(call, name, length).result()

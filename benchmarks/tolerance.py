@@ -79,9 +79,9 @@ def nile_grid(side):
 
 
 def flu_grid(side):
-    """With no exact answer, its truth is a sweep in which every point learns its own twists."""
+    """With no exact answer, its truth is a sweep that is more precise, and far slower to stop."""
     points = tj.grid(beta=np.linspace(2, 5, side), mu=np.linspace(1, 3, side))
-    options = {"n_particles": 1024, "n_replicates": 4, "progress": False}
+    options = {"tolerance": TOLERANCE / 3, "within": 4 * WITHIN, "progress": False}
     fits = tj.sweep(jax.random.key(99), *PROBLEMS["flu"](0)[:2], points, **options)
     return points, np.asarray(fits.log_likelihood, float)
 
