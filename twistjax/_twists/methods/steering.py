@@ -25,9 +25,8 @@ from twistjax._twists.steering.lookahead import MOST_DENSE, Lookahead
 
 
 class Rows(NamedTuple):
-    first: (
-        Row | None
-    )  # for `initial`, on an axis of one, unless it has nothing to steer or is in `later`
+    # For `initial`, on an axis of one, unless it has nothing to steer or is in `later`.
+    first: Row | None
     later: Row  # for each time
 
 
