@@ -46,6 +46,9 @@ class Target(Protocol):
     def adapt(self, rng: Rng, shape: Mixture, z: np.ndarray, power: float) -> None:
         """Prepare for draws from near `shape`, such as `z`, whose weights will get this `power`."""
 
+    def cover(self, rng: Rng, shape: Mixture, n_draws: int) -> None:
+        """Prepare for the answer, of at least this many draws."""
+
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
     return np.exp(log_weights - log_sum(log_weights))
@@ -151,6 +154,7 @@ class Sampler:
         return pooled >= self._size / 4
 
     def _answer(self, wanted: int) -> Draws:
+        self.target.cover(self.rng, self._shape, wanted)
         draws = self._draw(wanted)
         while _LEAST_EFFICIENCY * len(draws.z) <= (size := ess(draws.log_weights)) < wanted:
             more = min(1.05 * wanted / size - 1, 1) * len(draws.z)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.cluster import vq  # type: ignore[import-untyped]
 
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
@@ -30,6 +31,8 @@ _PLAIN_EFFORT = 4  # which costs less than one twisted run and its compiling
 _LOW_VARIANCE, _HIGH_VARIANCE = 0.15, 0.7
 _HOPELESS_VARIANCE = 4.0  # which leaves under 2% of the draws
 
+_PER_TWIST = 2**15  # particles in the answer, which cost about twice its learning
+_MOST_TWISTS = 32
 _BATCH = 8  # positions in a task
 
 
@@ -40,7 +43,7 @@ class Effort(NamedTuple):
 
 @dataclasses.dataclass
 class NoisyDensity:
-    """A model is a panel of one unit. Each component of the proposal has a twist of its own.
+    """A model is a panel of one unit. A position takes the twist that was learnt nearest to it.
 
     The twist and the effort at a position are settled before its runs, so these are unbiased.
     """
@@ -57,7 +60,7 @@ class NoisyDensity:
 
     def __post_init__(self) -> None:
         self.effort, self.n_invalid, self.failed_at = Effort(False, 1), 0, -1
-        self._shape: Mixture | None = None
+        self._centres, self._sds = np.zeros((0, 0)), np.ones(0)
         self._twists: list[list[Twist]] = []
         self._n_failures = 0
 
@@ -81,8 +84,9 @@ class NoisyDensity:
         seeds = rng.integers(2**32, size=(len(z), len(self.series), n_runs, 2), dtype=np.uint32)
         twists: list[Any] = [[None] * len(self.series)]
         nearest = np.zeros(len(z), int)
-        if effort.is_twisted and self._shape:
-            twists, nearest = self._twists, self._shape.normal_parts(z).argmax(0)
+        if effort.is_twisted:
+            distances = (((z[:, None] - self._centres) / self._sds) ** 2).sum(2)
+            twists, nearest = self._twists, distances.argmin(1)
         copies = self.workers.copies((self.series, twists))
 
         def at(i: int, series: list[Series], twists: list[Any]) -> tuple[float, int]:
@@ -117,15 +121,22 @@ class NoisyDensity:
         self.n_invalid += int(np.isnan(values).sum())
         return np.where(np.isnan(values), -np.inf, values)
 
-    def _learn(self, rng: Rng, shape: Mixture) -> None:
+    def _learn(self, rng: Rng, shape: Mixture, n_twists: int = 0) -> None:
+        """At the mean of each component, or else at `n_twists` places that cover them all."""
+        self._centres = shape.means
+        self._sds = np.sqrt(shape.shares @ (shape.factors**2).sum(2))
+        if n_twists > len(shape.means):
+            places = shape.draw(rng, 100 * n_twists) / self._sds
+            first = places[rng.choice(len(places), n_twists, replace=False)]
+            self._centres = vq.kmeans(places, first)[0] * self._sds
         units = [
             (model, series, rng.integers(2**32, size=2, dtype=np.uint32))
-            for centre in shape.means
+            for centre in self._centres
             for model, series in zip(self._models(centre), self.series, strict=True)
         ]
         twists = on_threads(lambda u: drive(self.learner.best, *u), units, self.workers.n_threads)
         n = len(self.series)
-        self._shape, self._twists = shape, [twists[i : i + n] for i in range(0, len(twists), n)]
+        self._twists = [twists[i : i + n] for i in range(0, len(twists), n)]
 
     def _variance(self, rng: Rng, z: np.ndarray, effort: Effort, power: float) -> float:
         """From pairs of runs. A run that died counts as far off."""
@@ -170,6 +181,13 @@ class NoisyDensity:
             self.adapt(rng, around, z, 1.0)
         if self.is_hopeless:  # here, but perhaps not nearby
             self.effort, self._n_failures = self.effort._replace(size=1), 0
+
+    def cover(self, rng: Rng, shape: Mixture, n_draws: int) -> None:
+        """Far from where its twist was learnt, a run has a long upper tail, which pairs miss."""
+        settings, n_runs = self._settings(self.effort)
+        n_twists = min(n_draws * n_runs * settings.n_particles // _PER_TWIST, _MOST_TWISTS)
+        if self.effort.is_twisted and n_twists > len(self._centres):
+            self._learn(rng, shape, n_twists)
 
     def adapt(self, rng: Rng, shape: Mixture, z: np.ndarray, power: float) -> None:
         """Tempered weights bear more noise, so on the way to the posterior runs stay cheap."""
