@@ -37,14 +37,15 @@ PROBLEMS = {
     "large SIR": functools.partial(
         problems.unsolved, tj.models.sir(susceptible=99_000, infected=1_000), 60
     ),
-    "Dhaka": _one(lambda: (*published.dhaka(150), -985.82)),
-    "London": _one(lambda: (*published.london(150), -828.83)),
-    "Hastings": _one(lambda: (*published.london(200, "Hastings"), -457.6)),
-    "all of Dhaka": _one(lambda: (*published.dhaka(), -3747.92)),
-    "all of London": _one(lambda: (*published.london(), -3800.76)),
+    # Long bootstrap runs of these are no more precise than one call, so they cannot judge it.
+    "Dhaka": _one(lambda: published.dhaka(150)),
+    "London": _one(lambda: published.london(150)),
+    "Hastings": _one(lambda: published.london(200, "Hastings")),
+    "all of Dhaka": _one(published.dhaka),
+    "all of London": _one(published.london),
     "flu": _one(field.flu),
     "Consett": _one(field.consett),
-    "leverage": _one(field.leverage),
+    "leverage": _one(lambda: field.leverage()[:2]),
     "jumps": _one(field.jumps),
     "ring": field.ring,
     "Gillespie": field.gillespie,

@@ -16,7 +16,7 @@ from tests.helpers import KEY, assert_estimates, assert_unbiased, kalman, over_k
 from twistjax._filter.result import run_twisted
 from twistjax._filter.settings import Settings
 from twistjax._inspection import prepared
-from twistjax._kernels.steering.laws import LAWS
+from twistjax._kernels.steering.laws import LAWS, Lean
 from twistjax._numerics import bits, particles
 
 INF, NAN, N = np.inf, np.nan, 4000
@@ -173,7 +173,6 @@ def test_far_tails(mean, n, p, y, sd):
         ("poisson", [500]),
         ("binomial", [30, 0.9]),
         ("bernoulli", [0.1]),
-        ("gamma", [0.4]),
     ],
 )
 def test_a_tilted_draw_times_its_weight_has_mean_one(kind, args):
@@ -184,3 +183,37 @@ def test_a_tilted_draw_times_its_weight_has_mean_one(kind, args):
     )
     drawn = law.draw(theta, scores, bits.seed_from(KEY), *args)
     assert_unbiased(-law.log_ratio(theta, drawn, scores, *args), 0, 0.002)
+
+
+def steered_gammas(kind, a, slope, curvature, is_on=True):
+    scores = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000)
+    a, *lean, scores = (
+        jnp.broadcast_to(jnp.float32(v), scores.shape) for v in (a, slope, curvature, scores)
+    )
+    drawn, ratio = LAWS[kind].steer(Lean(*lean), is_on, scores, bits.seed_from(KEY), a)
+    drawn = np.asarray(drawn, float)
+    return drawn if kind == "gamma" else np.exp(drawn), np.asarray(ratio, float)
+
+
+@pytest.mark.parametrize("kind", ["gamma", "loggamma"])
+@pytest.mark.parametrize(
+    ("a", "slope", "curvature"),
+    [(0.02, 3, 2), (0.35, 2, 2), (0.35, -1, 2), (0.35, 0.5, 0), (3, 0.5, 0.2), (1e4, 0.01, 1e-7)],
+)
+def test_a_steered_gamma_is_exact_and_fits_spike_and_bump(kind, a, slope, curvature):
+    def log_factor(g):
+        return (g - a) * (slope - curvature * (g - a) / 2)
+
+    quantiles = stats.gamma.isf(np.geomspace(1e-15, 1, 400_001), a)
+    truth = np.trapezoid(np.exp(log_factor(quantiles)), np.geomspace(1e-15, 1, 400_001))
+    g, ratio = steered_gammas(kind, a, slope, curvature)
+    assert_unbiased(log_factor(g) - ratio, np.log(truth), 0.002)
+    assert np.var(np.exp(log_factor(g) - ratio) / truth) < 0.06
+
+
+@pytest.mark.parametrize("lean", [(0, 0), (1e30, 0), (-1e30, 1e30), (5, 1e30)])
+@pytest.mark.parametrize("a", [1e-6, 0.35, 1e9])
+def test_any_lean_gives_a_gamma_a_finite_weight_and_leaves_a_plain_one_alone(a, lean):
+    assert np.isfinite(steered_gammas("gamma", a, *lean)).all()
+    g = steered_gammas("gamma", a, *lean, is_on=False)[0]
+    np.testing.assert_array_equal(g, steered_gammas("gamma", a, 0, 0, is_on=False)[0])

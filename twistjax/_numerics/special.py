@@ -16,6 +16,12 @@ def _factorial_excess(k: Array) -> Array:
     return jnp.where(k >= 8, 0.5 * jnp.log(2 * math.pi * large) + series, direct)
 
 
+def log_rising_over_power(a: Array, k: Array) -> Array:
+    """log(Γ(a + k) / (Γ(a) aᵏ)), for a > 0 and k ≥ 0."""
+    excess = _factorial_excess(a + k) - _factorial_excess(a)
+    return (a + k - 1) * jnp.log1p(k / a) - k + excess
+
+
 def log1p_tail(t: Array) -> Array:
     """log(1 + t) − t + t²/2 − t³/3, to relative precision."""
     series = jnp.zeros_like(t)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtr
 
-from twistjax._numerics import bits
+from twistjax._kernels.steering.two_gammas import TwoGammas
+from twistjax._numerics import bits, control
 from twistjax.random import _counts
 from twistjax.random._gamma import draw_log_gamma
 
@@ -24,6 +25,13 @@ class Moments(NamedTuple):
     mean: Any
     variance: Any
     skew: Any  # the third cumulant over the second
+
+
+class Lean(NamedTuple):
+    """The factor exp(θd − curvature × d² / 2), at a distance d from the plain mean."""
+
+    theta: Array
+    curvature: Array  # which only a gamma heeds: the other laws are narrowed through their scores
 
 
 class Law(abc.ABC):
@@ -41,6 +49,14 @@ class Law(abc.ABC):
     @abc.abstractmethod
     def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
         """Of the tilted density to the plain one. `score` is the output's, if it is Gaussian."""
+
+    def steer(
+        self, lean: Lean, is_on: Array, score: Array, seed: bits.Seed, *args: Array
+    ) -> tuple[Array, Array]:
+        """A draw, which is plain unless `is_on`; and the log of its steered over plain density."""
+        used = jnp.where(is_on, lean.theta, 0)
+        output = self.draw(used, score, seed, *args)
+        return output, self.log_ratio(lean.theta, output, used + score, *args)
 
     def log_density(self, output: Array, *args: Array) -> Any:
         """Of what the simulator received, up to terms that are free of the arguments."""
@@ -201,21 +217,40 @@ class Categorical(Law):
 
 
 class Gamma(Law):
-    limits = (-0.9, 0.9)  # once its mean is halved, its weight has infinite variance
+    """It is steered as `TwoGammas`."""
+
+    limits = (-0.9, 0.9)  # of the tilt by which the other draws' aims allow for it
 
     def moments(self, *args: Array) -> Moments:
         return Moments(_finite(args[0]), _finite(args[0]), 2.0)
 
-    def _log_draw(self, theta: Array, score: Array, seed: bits.Seed, a: Array) -> Any:
-        return draw_log_gamma(seed, a, score, jnp.where(a > 0, 1 / (1 - theta), 1))
+    def _received(self, size: Array, log_share: Array) -> Array:
+        return size * jnp.exp(log_share)
 
     @functools.partial(jax.jit, static_argnums=0)
     def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
-        size, log_share = self._log_draw(theta, score, seed, *args)
-        return size * jnp.exp(log_share)
+        scale = jnp.where(args[0] > 0, 1 / (1 - theta), 1)
+        return self._received(*draw_log_gamma(seed, args[0], score, scale))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def steer(
+        self, lean: Lean, is_on: Array, score: Array, seed: bits.Seed, *args: Array
+    ) -> tuple[Array, Array]:
+        a, is_proper = args[0], (args[0] > 1e-30) & (args[0] < 1e12)
+        two = control.stored(TwoGammas.near(jnp.where(is_proper, a, 1), *lean))
+        is_on = is_on & is_proper
+        u = bits.uniform(bits.child(seed, 0), score.shape)
+        is_bump = is_on & (u * (1 + jnp.exp(-two.log_odds)) < 1)
+        theta = jnp.where(is_bump, two.bump_theta, jnp.where(is_on, two.theta, 0))
+        shape = jnp.where(is_bump, two.bump_shape, a)
+        size, log_share = draw_log_gamma(seed, shape, score, 1 / (1 - theta))
+        g, log_g = size * jnp.exp(log_share), jnp.log(size) + log_share
+        ratio = self.log_ratio(two.theta, g, score, a) + two.log_over_spike(g, log_g)
+        return self._received(size, log_share), jnp.where(is_proper, ratio, 0)
 
     def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
-        return jnp.where(args[0] > 0, theta * output + args[0] * jnp.log1p(-theta), 0)
+        """`output` is the gamma itself, even for `LogGamma`."""
+        return theta * output + args[0] * jnp.log1p(-theta)
 
     def log_density(self, output: Array, *args: Array) -> Array:
         """A draw that underflowed stands for all such, whose mean log is known."""
@@ -235,13 +270,8 @@ class LogGamma(Gamma):
     def output(self, value: Array) -> Array:
         return jnp.log(jnp.maximum(value, 1e-30))
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
-        size, log_share = self._log_draw(theta, score, seed, *args)
+    def _received(self, size: Array, log_share: Array) -> Array:
         return jnp.log(size) + log_share
-
-    def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
-        return super().log_ratio(theta, jnp.exp(output), score, *args)
 
     def log_density(self, output: Array, *args: Array) -> Array:
         is_certain = args[0] == 0

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._kernels.base import Site
-from twistjax._kernels.steering.laws import LAWS
+from twistjax._kernels.steering.laws import LAWS, Lean
 from twistjax._kernels.steering.stages import Held, Whole
 from twistjax._kernels.steering.traced import cast
 from twistjax._numerics import bits, control, particles
@@ -52,7 +52,7 @@ class Place(NamedTuple):
 class Aim(NamedTuple):
     """For each particle, in one case."""
 
-    theta: Array
+    lean: Lean
     sharpness: Array  # along each of the directions: the precision to add to the scores'
     log_mass: Array  # the case's chance, times its expected look-ahead
 
@@ -213,12 +213,11 @@ class Steered:
 
             slope, height, (variance, skew) = self._slopes(heights, nudge)
             draws = Draws(variance, skew, is_count, low, high)
-            theta, sharpness, rise = newton_step(
+            lean, sharpness, rise = newton_step(
                 guide.loadings, guide.lead, slope, draws, self.is_gaussian
             )
-            return Aim(
-                control.stored(theta), jnp.where(sharpness < 1e8, sharpness, 0), height + rise
-            )
+            lean = lean._replace(theta=control.stored(lean.theta))
+            return Aim(lean, jnp.where(sharpness < 1e8, sharpness, 0), height + rise)
 
         is_count, low, high = self._traits()
         return self._in_each_case(one, guide)
@@ -259,7 +258,7 @@ class Steered:
         defence: Array,
     ) -> Landing:
         """A share `defence` of the particles is not tilted, and as many again are not narrowed."""
-        m, n = aims.theta.shape[1:]
+        m, n = aims.lean.theta.shape[1:]
         picked, log_choice = jnp.zeros(n, np.int32), jnp.zeros(n)
         if len(self._cases) > 1:
             picked, log_choice = self._choose(seed, aims, defence)
@@ -280,9 +279,7 @@ class Steered:
         log_narrow = log_add(log_narrow + jnp.log1p(-defence), jnp.log(defence))
         case = _pick(picked, self._cases[..., None] + jnp.zeros((1, 1, n)))
 
-        def one(
-            held: Held, case: Array, theta: Values, scores: Values, seed: Any, on: Array
-        ) -> Any:
+        def one(held: Held, case: Array, lean: Any, scores: Values, seed: Any, on: Array) -> Any:
             def handler(node: Node, slot: Any, _: Array, args: Values, memory: Any) -> Any:
                 law, args, (log_tilt, log_chance, outputs) = (
                     LAWS[node.params["kind"]],
@@ -294,21 +291,21 @@ class Steered:
                     value, own = self._chosen(node, case, args)
                     log_chance = log_chance + own
                 else:
-                    own, score = theta[k][turn], scores[k][turn]
-                    used = jnp.where(on, own, 0)
-                    value = law.draw(used, score, bits.child((seed[0], seed[1]), slot), *args)
-                    ratio = law.log_ratio(own, value, used + score, *args)
+                    own = Lean(*(part[k][turn] for part in lean))
+                    child = bits.child((seed[0], seed[1]), slot)
+                    value, ratio = law.steer(own, on, scores[k][turn], child, *args)
                     # An invalid draw may be one that the simulator discards, so it must not spread.
                     log_tilt = log_tilt + jnp.where(jnp.isfinite(ratio), ratio, 0).sum()
                     value = law.at_edges(value, node.is_ours, *args)
                 return cast(value, node), (log_tilt, log_chance, _written(outputs, k, turn, value))
 
-            memory = jnp.zeros(()), jnp.zeros(()), list(map(jnp.zeros_like, theta))
+            memory = jnp.zeros(()), jnp.zeros(()), list(map(jnp.zeros_like, scores))
             return self.stages.step(*place[:2], held, place.shared, handler, memory)
 
-        theta, seeds = self._split(_pick(picked, aims.theta)), bits.seeds(bits.child(seed, 1), n)
+        lean = [self._split(_pick(picked, part)) for part in aims.lean]
+        seeds = bits.seeds(bits.child(seed, 1), n)
         held, shared, (log_tilt, log_chance, outputs) = jax.vmap(one, -1, (-1, None, -1))(
-            held, case, theta, self._split(scores), seeds, is_tilted
+            held, case, lean, self._split(scores), seeds, is_tilted
         )
         log_tilt, log_narrow = control.stored((log_tilt, log_narrow))
         log_ratio = log_add(log_tilt + jnp.log1p(-defence), jnp.log(defence))

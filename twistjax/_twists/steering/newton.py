@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twistjax._kernels.steering.laws import Lean
 from twistjax._numerics import control
 from twistjax._numerics import linalg as la
 
@@ -23,6 +24,9 @@ class Draws(NamedTuple):
     is_count: Any
     low: Any  # the limits of θ
     high: Any
+
+    def limited(self, theta: Array) -> Array:
+        return jnp.clip(jnp.where(jnp.isnan(theta), 0, theta), self.low, self.high)
 
     def tilted(self, theta: Array) -> tuple[Array, Array]:
         """The shift of each mean, and the new variance. One formula serves all our laws."""
@@ -54,8 +58,8 @@ def _for_curved_means(linear: Array, stiffness: Array, draws: Draws) -> Array:
 
 def newton_step(
     loadings: Array, lead: Array, slope: Array, draws: Draws, is_gaussian: bool
-) -> tuple[Array, Array, Array]:
-    """θ; the precision to add along each direction; and the log of the look-ahead's expected rise.
+) -> tuple[Lean, Array, Array]:
+    """The leans; the precision to add along each direction; and the expected rise of log h.
 
     `slope` is the look-ahead's gradient, `lead` variances from the means.
     """
@@ -71,18 +75,29 @@ def newton_step(
     fall, slope = la.total(offset * (slope + 0.5 * bend)), slope + bend
     own = la.total(loadings**2)[:, None]  # each draw's curvature, were it alone
     if not is_gaussian:  # a small count moves by whole steps, well beyond its tangent
-        slope = slope - own * draws.skew / (3 * (1 + own * variance))
+        slope = slope - own * draws.skew * draws.is_count / (3 * (1 + own * variance))
     slope = control.stored(jnp.where(jnp.isfinite(slope), slope, 0))
     sharpness = along(variance, 2)
     theta = slope - back(along(variance * slope) / (1 + sharpness))
     promise = la.total(theta * variance * slope)
     rise = 0.5 * (promise - la.total(jnp.log(1 + sharpness))) - fall
-    if not is_gaussian:
-        # For another particle the directions overlap, so search along the step.
-        curvature = la.total(theta * variance * theta) + la.total(along(variance * theta) ** 2)
-        theta = theta * jnp.clip(jnp.where(curvature > 0, promise / curvature, 1), 0, 1)[None]
-        theta = _for_curved_means(jnp.where(jnp.isfinite(theta), theta, 0), own, draws)
-        # A skewed draw follows its score only in part, and so is narrowed less.
-        variance = draws.tilted(theta)[1]
-        sharpness = along(variance**2 / (variance + 2 * draws.skew**2 + 1e-20), 2)
-    return jnp.clip(jnp.where(jnp.isnan(theta), 0, theta), draws.low, draws.high), sharpness, rise
+    if is_gaussian:
+        return Lean(draws.limited(theta), jnp.zeros_like(theta)), sharpness, rise
+
+    # For another particle the directions overlap, so search along the step.
+    curvature = la.total(theta * variance * theta) + la.total(along(variance * theta) ** 2)
+    theta = theta * jnp.clip(jnp.where(curvature > 0, promise / curvature, 1), 0, 1)[None]
+    linear = jnp.where(jnp.isfinite(theta), theta, 0)
+    theta = draws.limited(_for_curved_means(linear, own, draws))
+    shift, tilted = draws.tilted(theta)
+
+    # A skewed draw follows its score only in part. A gamma's part depends on its shape alone.
+    spread = jnp.where(draws.is_count > 0, tilted, variance)
+    unfollowed = 2 * draws.skew**2 / (spread + 2 * draws.skew**2 + 1e-20)
+    # It narrows itself by the rest of the curvature that the other draws leave it.
+    left = la.matvec(loadings.T[..., None] ** 2, 1 / (1 + sharpness))
+    curvature = unfollowed * jnp.minimum(left / jnp.maximum(1 - left * variance, 1e-3), own)
+    slope = linear * (1 + own * variance) - (own - curvature) * shift
+    is_gamma = (draws.skew > 1) & jnp.isfinite(slope + curvature)
+    lean = Lean(jnp.where(is_gamma, slope, theta), jnp.where(is_gamma, curvature, 0))
+    return lean, along(spread * (1 - unfollowed), 2), rise
