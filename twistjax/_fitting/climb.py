@@ -21,6 +21,7 @@ CUTOFF = 1.92  # the fall at the ends of a 95% interval
 _LEAST_NOISE = 1e-4  # rounding
 _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1.0
 _REPEATS = 4  # points of each design that are run twice, to measure the noise
+_TRIED = 8  # points of a design, at which a twist is tried
 _REACH = 3.0  # in radii of the design, for earlier runs to count
 _PATIENCE = 4  # rounds without progress
 _TUNINGS = {0: 4, 3: 16, 9: 16, 20: 16}  # the rounds that choose the runs, and the most to pool
@@ -118,12 +119,18 @@ class _Climber:
     def tolerance(self) -> float:
         return 1e-3 + self.noise * max(len(self.w), 5) / 40
 
-    def tune(self, most_runs: int) -> None:
-        corner = self.shape.sum(1) * math.sqrt(self.least_depth / self.depth)
-        old, neighbour = self.surface, self.surface.chart.inside(self.w + self.bend(corner))
-        self.surface = old.tuned(self.rng, self.w, neighbour, most_runs)
-        if (old.kind, old.n_runs) != (self.surface.kind, self.surface.n_runs):
-            self.repeats = []
+    def tune(self, most_runs: int) -> bool:
+        """Whether the runs changed so that the old ones were too noisy to keep."""
+        old, noise, u = self.surface, self.noise, _directions(self.rng, len(self.w))
+        u = self.rng.permutation(u)[:_TRIED] * math.sqrt(self.least_depth / self.depth)
+        self.surface = old.tuned(self.rng, self.w, old.chart.inside(self.place(u)), most_runs)
+        if (old.kind, old.n_runs) == (self.surface.kind, self.surface.n_runs):
+            return False
+        n_old, self.repeats = len(self.values), []
+        self.take_level()
+        if is_spoilt := noise > 4 * self.noise:
+            self.points, self.values = self.points[n_old:], self.values[n_old:]
+        return is_spoilt
 
     def calibrate(self, todo: np.ndarray) -> None:
         """Stretch these axes until the likelihood falls by half the `depth` at their ends."""
@@ -348,8 +355,8 @@ def climb(
             break
         if climber.linearise():
             levels = []
-        if is_final and i in _TUNINGS and surface.kind != Kind.ROUGH:
-            climber.tune(_TUNINGS[i])
+        if is_final and i in _TUNINGS and climber.tune(_TUNINGS[i]):
+            levels = []
         if (new := climber.advance(is_final)) is None:
             break
         peak, levels = new, [*levels, climber.departure]

@@ -14,7 +14,7 @@ import numpy as np
 from twistjax._filter.twist import Twist
 from twistjax._fitting.chart import Chart
 from twistjax._fitting.swarm import Pass, wander
-from twistjax._likelihood.estimator import Estimator
+from twistjax._likelihood.estimator import FEW_PARTICLES, PLAIN_PARTICLES, Estimator
 from twistjax._likelihood.learn import Evidence
 from twistjax._likelihood.verdict import Verdict, judge
 from twistjax._model import Model
@@ -30,6 +30,8 @@ Rng = np.random.Generator
 SWARM = 512  # the particles of iterated filtering
 TOLERANCE = 0.7  # the sd of one value, for which runs are pooled
 
+_AMPLE = 0.15  # an sd, below which plain runs are not worth their time
+_SMALL = PLAIN_PARTICLES // FEW_PARTICLES  # small runs for the cost of a plain one
 _LEARNING = 8  # the cost of a twist, in runs under it
 _ADEQUATE = 0.1  # a variance below which less would hardly save a round of the climb
 _EXACT = 1e-4  # unless it is this, at which two rounds do
@@ -39,14 +41,16 @@ class Kind(enum.IntEnum):
     """Of the runs behind a value."""
 
     ROUGH = 0  # iterated filtering without its random walk, so nothing is compiled or learnt
-    PLAIN = 1
-    SHARED = 2  # under one twist for neighbouring points
-    OWN = 3  # under a twist that is learnt at each point
+    SMALL = 1  # plain, with few particles
+    PLAIN = 2
+    SHARED = 3  # under one twist for neighbouring points
+    OWN = 4  # under a twist that is learnt at each point
 
 
 class _Choice(NamedTuple):
     kind: Any
     n_runs: Any
+    variance: Any  # of one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +72,7 @@ class _Chooser:
 
         def choice(kind: Any, pilots: Any) -> _Choice:
             n_runs = xp.asarray(pilots.needed(xp, TOLERANCE), bits.real())
-            return _Choice(xp.asarray(kind, np.int32), n_runs)
+            return _Choice(xp.asarray(kind, np.int32), n_runs, pilots.variance)
 
         def twisted() -> _Choice:
             _, is_idle, away = tuned(neighbour, 1, twist)
@@ -117,6 +121,11 @@ class Surface:
     def _series(self) -> Series:
         return self.copies[self.workers.local[0]][1]
 
+    @functools.cached_property
+    def _runner(self) -> Estimator:
+        size = FEW_PARTICLES if self.kind == Kind.SMALL else PLAIN_PARTICLES
+        return dataclasses.replace(self.estimator, n_plain_particles=size)
+
     def replace(self, **changes: Any) -> "Surface":
         return dataclasses.replace(self, **changes)
 
@@ -140,7 +149,7 @@ class Surface:
         return drive(self.estimator.learner().best, self._at(z), self._series, seed)
 
     def _run(self, seed: bits.Seed, z: np.ndarray, twist: Twist | None) -> Any:
-        outcome = self.estimator.run(self._at(z), self._series, seed, twist)
+        outcome = self._runner.run(self._at(z), self._series, seed, twist)
         self.count()
         return outcome
 
@@ -162,15 +171,24 @@ class Surface:
         learn = functools.partial(self._learn_best, _seeds(rng), self.chart.position(w))
         return self.replace(twist=functools.cache(learn))
 
-    def tuned(self, rng: Rng, w: np.ndarray, neighbour: np.ndarray, most_runs: int) -> "Surface":
-        """With the kind of run that pilots find best for its cost, and enough of them."""
+    def tuned(self, rng: Rng, w: np.ndarray, design: np.ndarray, most_runs: int) -> "Surface":
+        """With the kind of run that pilots find best for its cost, and enough of them.
+
+        A twist must also serve at that point of the `design` where it seems to do worst.
+        """
+        first, second = self.replace(kind=Kind.SHARED, n_runs=1)(rng, [*design] * 2).reshape(2, -1)
+        with np.errstate(invalid="ignore"):
+            neighbour = design[np.nan_to_num(abs(first - second)).argmax()]
         seed, z, other = _seeds(rng), *map(self.chart.position, (w, neighbour))
 
         def choose() -> _Choice:
             inputs = self._at(z), self._series, seed, self._at(other).params
             return drive(_Chooser(self.estimator), *inputs)
 
-        kind, needed = self._recall((seed, z, other), choose, _Choice(0, 0))
+        kind, needed, variance = self._recall((seed, z, other), choose, _Choice(0, 0, 0))
+        n_small = _SMALL * float(variance) / _AMPLE**2
+        if kind == Kind.PLAIN and n_small < _SMALL - 1 and self.estimator.n_particles is None:
+            return self.replace(kind=Kind.SMALL, n_runs=max(math.ceil(n_small), 1))
         n_runs = math.ceil(np.clip(np.nan_to_num(needed), 1, most_runs))
         return self.replace(kind=Kind(int(kind)), n_runs=n_runs)
 
@@ -210,12 +228,12 @@ class Surface:
 
         def compute() -> tuple[Runs, int]:
             twists: list[Any] = [None, None]
-            if self.kind != Kind.PLAIN:
+            if self.kind not in (Kind.SMALL, Kind.PLAIN):
                 twists = self.map(lambda on, seed: on._learn(seed, z), list(seeds[:2]))
             runs = self.map(
                 lambda on, i: on._run(seeds[i], z, twists[i % 2]).brief, range(len(seeds))
             )
-            return stacked(runs), self.estimator.settings(twists[0]).n_particles
+            return stacked(runs), self._runner.settings(twists[0]).n_particles
 
         like = Runs._make([0] * len(Runs._fields)), 0
         runs, n_particles = self._recall((seeds, z), compute, like)
