@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import itertools
 import time
 from typing import NamedTuple
 from unittest import mock
@@ -15,12 +14,13 @@ from scipy.special import logsumexp
 
 import twistjax as tj
 from benchmarks import exact, field, published
-from benchmarks.measure import Table, arguments, in_parallel, output, timed
+from benchmarks.measure import Table, arguments, in_parallel, timed, timed_on_cpu
 from twistjax._fitting.fitter import Fitter
 
 KEY = jax.random.key(0)
 POSITIVE = (0, None)
 QUICK = {"max_rounds": 1, "method": tj.Bootstrap(), "n_particles": 64}
+CHEAP = {"method": tj.Bootstrap(), "n_particles": 1024}
 
 
 def flat(params, names):
@@ -104,12 +104,10 @@ def linear_problems():
     )
 
 
-def accuracy(quick):
+def accuracy():
     """From starts that are off by a factor of 10. The last free number is profiled."""
     table = Table("fitting, against the Kalman filter")
-    for name, model, ys, bounds, values in itertools.islice(
-        linear_problems(), 1 if quick else None
-    ):
+    for name, model, ys, bounds, values in linear_problems():
         names = list(bounds)
         fit, seconds = timed(
             functools.partial(tj.maximize, free=names, bounds=bounds), KEY, model, ys
@@ -140,8 +138,8 @@ def grid_volatility(returns, mean, rho, sigma):
     return exact.forward(first, lambda t: moves, np.nan_to_num(densities, nan=1))[0].sum()
 
 
-def wti(quick):
-    returns = np.asarray(tj.datasets.wti(), float)[: 500 if quick else None]
+def wti():
+    returns = np.asarray(tj.datasets.wti(), float)
     bounds = {"mean": (None, None), "rho": (-1, 1), "sigma": POSITIVE}
     start = tj.models.log_volatility(0.0, 0.5, 1.0)
     fit, seconds = timed(functools.partial(tj.maximize, bounds=bounds), KEY, start, returns)
@@ -165,7 +163,7 @@ def _elimination(p, x, y, t):
 
 def exact_ridges(n_keys):
     """Curves seen through a hidden noise and a plain one, from starts off by a factor of 5."""
-    table, times = Table("bent ridges with exact likelihoods"), np.arange(1, 11)
+    table, times = Table("ridges_exact"), np.arange(1, 11)
     hidden = tj.Gaussian(lambda p, x, t: (0.0, 0.01))
     problems = {
         "saturation": (
@@ -203,11 +201,14 @@ def exact_ridges(n_keys):
 
 
 def epidemics(n_keys, **options):
-    """From the guesses of pomp's course, judged by 16 bootstrap runs. The first fit compiles."""
-    table = Table("epidemics with ridges")
-    for problem, start, n_particles in [
-        (field.consett, {"beta": 15.0, "rho": 0.5, "eta": 0.1}, 2**14),
-        (field.flu, {"beta": 2.0, "mu": 1.0, "rho": 0.9}, 2**19),
+    """From the guesses of pomp's course. The first fit compiles.
+
+    `estimate` judges each fit, and large bootstrap runs judge again those that it puts lowest.
+    """
+    table = Table("ridges_epidemics")
+    for problem, start, n_particles, n_lowest in [
+        (field.consett, {"beta": 15.0, "rho": 0.5, "eta": 0.1}, 2**14, n_keys),
+        (field.flu, {"beta": 2.0, "mu": 1.0, "rho": 0.9}, 2**19, 2),
     ]:
         model, ys, top = problem()[:3]
         bounds = {name: (0, 1) if name in ("rho", "eta") else POSITIVE for name in start}
@@ -216,19 +217,23 @@ def epidemics(n_keys, **options):
         fits, seconds = zip(
             *(timed(fit, jax.random.key(i), guess, ys) for i in range(n_keys)), strict=True
         )
-        sizes = {"method": tj.Bootstrap(), "n_particles": options.get("n_particles", n_particles)}
-        judged = [
-            tj.estimate(KEY, model.replace(params=fit.params), ys, n_replicates=16, **sizes)
-            for fit in fits
-        ]
+        models, plain = [model.replace(params=fit.params) for fit in fits], tj.Bootstrap()
+        sizes = {"n_particles": options.get("n_particles", n_particles), "n_replicates": 16}
+        method = options.get("method")
+        levels = np.array([tj.estimate(KEY, at, ys, method=method).log_likelihood for at in models])
+        for i in np.argsort(levels)[:n_lowest]:
+            levels[i] = tj.estimate(KEY, models[i], ys, method=plain, **sizes).log_likelihood
+        later = seconds[1:] or [np.nan]
         table.add(
             {
                 "problem": problem.__name__,
                 "keys": n_keys,
-                "within 0.2": sum(bool(one.log_likelihood > top - 0.2) for one in judged),
+                "within 0.2": int(np.sum(levels > top - 0.2)),
+                "worst shortfall": top - levels.min(),
                 "converged": sum(bool(fit.converged) for fit in fits),
-                "first, seconds": seconds[0],
-                "slowest later": max(seconds[1:], default=np.nan),
+                "seconds: first": seconds[0],
+                "median later": np.median(later),
+                "slowest later": max(later),
             }
         )
 
@@ -249,10 +254,12 @@ def coverage(n_data_sets, **options):
         printed &= np.isfinite(flat(fit.params_se, bounds))
         return wald, printed, wald & printed, (low <= true) & (true <= high)
 
-    table = Table(f"coverage on {n_data_sets} SIR epidemics")
+    table = Table("profile_coverage")
     kinds = "± 1.96 standard errors cover", "are printed", "are printed and cover", "profiles cover"
-    for kind, row in zip(kinds, np.sum(in_parallel(study, range(n_data_sets)), 0), strict=True):
-        table.add({"how many": kind, **dict(zip(bounds, row.tolist(), strict=True))})
+    for kind, row in zip(kinds, np.sum([*map(study, range(n_data_sets))], 0), strict=True):
+        table.add(
+            {f"of {n_data_sets}, how many": kind, **dict(zip(bounds, row.tolist(), strict=True))}
+        )
 
 
 class Course(NamedTuple):
@@ -322,8 +329,8 @@ def pomp_of(name, model, length):
     return pomp, theta, names
 
 
-def run_pypomp(name, model, length, starts, n_particles, n_iterations):
-    """Its leader by its own likelihood, as (seconds, params) on the way; and each start's end."""
+def run_pypomp(key, name, model, length, starts, n_particles, n_iterations):
+    """Its seconds, and each start's end."""
     import pypomp
 
     course, (pomp, theta, names) = COURSES[name], pomp_of(name, model, length)
@@ -337,62 +344,54 @@ def run_pypomp(name, model, length, starts, n_particles, n_iterations):
         for n, c in zip(names[k], np.atleast_2d(rows.T), strict=True)
     }
     first = jnp.stack(jnp.broadcast_arrays(*(given[k] for k in order)), 1)
-    keys = jax.random.split(KEY, len(first))
+    keys = jax.random.split(key, len(first))
 
     def mif(first, keys):
-        return pypomp.functional.mif(struct, first, n_particles, n_iterations, walk, keys)[:2]
+        return pypomp.functional.mif(struct, first, n_particles, n_iterations, walk, keys)[1]
 
-    program, compiling = timed(lambda: jax.jit(mif).lower(first, keys).compile())
-    (levels, path), running = timed(program, first, keys)
+    path, seconds = timed_on_cpu(jax.jit(mif), first, keys)
 
-    def params(start, iteration):
-        row = dict(zip(order, np.asarray(path[start, iteration]), strict=True))
+    def params(start):
+        row = dict(zip(order, np.asarray(path[start, -1]), strict=True))
         return {k: np.squeeze([row[n] for n in theirs]) for k, theirs in names.items()}
 
-    levels, way = np.nan_to_num(levels, nan=-np.inf), []
-    for m in np.unique(np.geomspace(2, n_iterations, 6).round().astype(int))[:-1]:
-        leader = levels[:, max(m - 3, 0) : m].mean(1).argmax()
-        way.append((compiling + running * m / n_iterations, params(leader, m)))
-    return way, compiling + running, [params(i, -1) for i in range(len(first))]
+    return seconds, [*map(params, range(len(first)))]
 
 
-def run_ours(name, model, ys, starts, **options):
+def run_ours(key, name, model, ys, starts, **options):
     """The fit, and its leader by its own likelihood, as (seconds, params) along the way."""
     course, clock, note = COURSES[name], [], Fitter.note
     bounds = {k: (0, 1) if k in course.shares else POSITIVE for k in course.box if k not in _BETAS}
 
     def timed_note(*args, **kwargs):
-        clock.append(time.perf_counter() - began)
+        clock.append(time.process_time() - began)
         note(*args, **kwargs)
 
     with mock.patch.object(Fitter, "note", timed_note):
-        began = time.perf_counter()
+        began = time.process_time()
         fit = tj.maximize(
-            KEY, model, ys, free=list(starts), bounds=bounds, starts=starts, **options
+            key, model, ys, free=list(starts), bounds=bounds, starts=starts, **options
         )
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
 
     def leader(by):
         latest = {int(start): i for i, start in enumerate(fit.trace["start"]) if clock[i] <= by}
         row = max(latest.values(), key=lambda i: fit.trace["log_likelihood"][i], default=0)
         return {k: rows[row] for k, rows in fit.trace["params"].items()}
 
-    return fit, seconds, leader, clock[2 * len(starts[next(iter(starts))]) - 1]
+    return fit, seconds, leader
 
 
-def race(name, quick):
-    """Both times include compilation. pypomp's leaves out the runs that pick its best start."""
-    from matplotlib import pyplot
-
+def race(name, seed, quick):
+    """In CPU seconds, with compiling. pypomp's leave out the runs that pick its best start."""
     length, n_particles, n_iterations = (12, 64, 4) if quick else (150, 1000, 100)
-    model, ys = getattr(published, name)(length)
-    rng = np.random.default_rng(0)
-    starts = {
-        k: rng.uniform(*ends, (8, *np.shape(ends[0]))) for k, ends in COURSES[name].box.items()
-    }
-    options = QUICK if quick else {}
-    theirs, their_seconds, ends = run_pypomp(name, model, length, starts, n_particles, n_iterations)
-    fit, seconds, leader, first = run_ours(name, model, ys, starts, **options)
+    (model, ys), key = getattr(published, name)(length), jax.random.key(seed)
+    rng, box = np.random.default_rng(seed), COURSES[name].box
+    starts = {k: rng.uniform(*ends, (8, *np.shape(ends[0]))) for k, ends in box.items()}
+    jax.clear_caches()
+    fit, seconds, leader = run_ours(key, name, model, ys, starts, **(QUICK if quick else {}))
+    print(f"{seconds:.0f} s", fit)
+    their_seconds, ends = run_pypomp(key, name, model, length, starts, n_particles, n_iterations)
 
     def judge(params, n_runs, seed=1):
         moved = model.replace(params=model.params | params)
@@ -404,42 +403,44 @@ def race(name, quick):
         )
         return logsumexp(np.array(runs, float)) - np.log(n_runs), np.std(runs) / np.sqrt(n_runs - 1)
 
-    best = judge(max(ends, key=lambda params: judge(params, 2, seed=2)[0]), 8)
-    third, last = judge(leader(their_seconds / 3), 8), judge(fit.params, 8)
-    table = Table(f"the race on {name}")
-    for who, at, (value, error) in [
-        ("pypomp, at its end", their_seconds, best),
-        ("maximize, at a third of that time", their_seconds / 3, third),
-        ("maximize, at its end", seconds, last),
-    ]:
-        table.add({"who": who, "seconds": at, "log-likelihood": f"{value:.2f} ± {error:.2f}"})
-    print(fit)
+    def shown(params):
+        return "{:.2f} ± {:.2f}".format(*judge(params, 8))
 
-    ours = [(at, judge(leader(at), 2)[0]) for at in np.geomspace(first, seconds, 7)[:-1]]
-    curves = {
-        "pypomp's mif": [*((at, judge(p, 2)[0]) for at, p in theirs), (their_seconds, best[0])],
-        "maximize": sorted(
-            [*ours, (min(their_seconds / 3, seconds), third[0]), (seconds, last[0])]
-        ),
+    Table("races").add(
+        {
+            "race": f"{name.title()}, key {seed}",
+            "mif": shown(max(ends, key=lambda params: judge(params, 2, seed=2)[0])),
+            "its seconds": their_seconds,
+            "maximize, at a third of those": shown(leader(their_seconds / 3)),
+            "at its end": shown(fit.params),
+            "seconds": seconds,
+            "converged": bool(fit.converged),
+        }
+    )
+
+
+def main():
+    parts = "accuracy", "wti", "epidemics", "ridges", "coverage", *COURSES
+    args = arguments(
+        __doc__,
+        only={"nargs": "+", "choices": parts, "default": parts},
+        keys={"nargs": "+", "type": int, "default": [0, 1, 2], "help": "of the races"},
+    )
+    if args.quick:
+        return epidemics(1, **QUICK), race("dhaka", 0, True)
+    studies = {
+        "accuracy": accuracy,
+        "wti": wti,
+        "epidemics": lambda: epidemics(20),
+        "ridges": lambda: exact_ridges(20),
+        "coverage": lambda: coverage(100, **CHEAP),
     }
-    ax = pyplot.subplots(figsize=(7, 3.5), layout="constrained")[1]
-    for label, curve in curves.items():
-        ax.plot(*np.transpose(curve), ".-", label=label)
-    top = max(best[0], last[0])
-    ax.set(xlabel="seconds", ylabel="log-likelihood", title=name.title(), ylim=(top - 40, top + 2))
-    ax.legend()
-    ax.figure.savefig(output(f"fitting_{name}.png"), dpi=150)
+    for part in args.only:
+        if part in studies:
+            studies[part]()
+        for seed in args.keys if part in COURSES else ():
+            race(part, seed, False)
 
 
 if __name__ == "__main__":
-    STUDIES = {
-        "accuracy": accuracy,
-        "wti": wti,
-        "epidemics": lambda quick: epidemics(1, **QUICK) if quick else epidemics(20),
-        "ridges": lambda quick: exact_ridges(1 if quick else 20),
-        "coverage": lambda quick: coverage(1, **QUICK) if quick else coverage(100),
-        **{name: functools.partial(race, name) for name in COURSES},
-    }
-    args = arguments(__doc__, only={"nargs": "+", "choices": STUDIES, "default": list(STUDIES)})
-    for study in args.only:
-        STUDIES[study](args.quick)
+    main()

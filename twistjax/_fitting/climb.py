@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from twistjax._fitting.matrices import conditional, inverse, root_of, spectral
-from twistjax._fitting.surface import Kind, Rng, Surface
+from twistjax._fitting.surface import Rng, Surface
 from twistjax._fitting.surrogate import Prior, Surrogate, rounded
 
 CUTOFF = 1.92  # the fall at the ends of a 95% interval
@@ -124,7 +124,7 @@ class _Climber:
         old, noise, u = self.surface, self.noise, _directions(self.rng, len(self.w))
         u = self.rng.permutation(u)[:_TRIED] * math.sqrt(self.least_depth / self.depth)
         self.surface = old.tuned(self.rng, self.w, old.chart.inside(self.place(u)), most_runs)
-        if (old.kind, old.n_runs) == (self.surface.kind, self.surface.n_runs):
+        if old.runs == self.surface.runs:
             return False
         n_old, self.repeats = len(self.values), []
         self.take_level()

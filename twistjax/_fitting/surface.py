@@ -14,7 +14,7 @@ import numpy as np
 from twistjax._filter.twist import Twist
 from twistjax._fitting.chart import Chart
 from twistjax._fitting.swarm import Pass, wander
-from twistjax._likelihood.estimator import FEW_PARTICLES, PLAIN_PARTICLES, Estimator
+from twistjax._likelihood.estimator import COMPILING, FEW_PARTICLES, PLAIN_PARTICLES, Estimator
 from twistjax._likelihood.learn import Evidence
 from twistjax._likelihood.verdict import Verdict, judge
 from twistjax._model import Model
@@ -31,7 +31,7 @@ SWARM = 512  # the particles of iterated filtering
 TOLERANCE = 0.7  # the sd of one value, for which runs are pooled
 
 _AMPLE = 0.15  # an sd, below which plain runs are not worth their time
-_SMALL = PLAIN_PARTICLES // FEW_PARTICLES  # small runs for the cost of a plain one
+_CHEAP = COMPILING / 100  # a run, of which a climb takes some hundreds
 _LEARNING = 8  # the cost of a twist, in runs under it
 _ADEQUATE = 0.1  # a variance below which less would hardly save a round of the climb
 _EXACT = 1e-4  # unless it is this, at which two rounds do
@@ -41,10 +41,9 @@ class Kind(enum.IntEnum):
     """Of the runs behind a value."""
 
     ROUGH = 0  # iterated filtering without its random walk, so nothing is compiled or learnt
-    SMALL = 1  # plain, with few particles
-    PLAIN = 2
-    SHARED = 3  # under one twist for neighbouring points
-    OWN = 4  # under a twist that is learnt at each point
+    PLAIN = 1
+    SHARED = 2  # under one twist for neighbouring points
+    OWN = 3  # under a twist that is learnt at each point
 
 
 class _Choice(NamedTuple):
@@ -111,6 +110,7 @@ class Surface:
     chart: Chart
     kind: Kind = Kind.SHARED
     n_runs: int = 1  # that are pooled in a value
+    n_plain_particles: int = PLAIN_PARTICLES
     twist: Callable[[], Twist] | None = None  # learnt on first use, which a replay never comes to
 
     @property
@@ -123,8 +123,12 @@ class Surface:
 
     @functools.cached_property
     def _runner(self) -> Estimator:
-        size = FEW_PARTICLES if self.kind == Kind.SMALL else PLAIN_PARTICLES
-        return dataclasses.replace(self.estimator, n_plain_particles=size)
+        return dataclasses.replace(self.estimator, n_plain_particles=self.n_plain_particles)
+
+    @property
+    def runs(self) -> tuple[Kind, int, int]:
+        """What lies behind a value."""
+        return self.kind, self.n_runs, self.n_plain_particles
 
     def replace(self, **changes: Any) -> "Surface":
         return dataclasses.replace(self, **changes)
@@ -186,11 +190,19 @@ class Surface:
             return drive(_Chooser(self.estimator), *inputs)
 
         kind, needed, variance = self._recall((seed, z, other), choose, _Choice(0, 0, 0))
-        n_small = _SMALL * float(variance) / _AMPLE**2
-        if kind == Kind.PLAIN and n_small < _SMALL - 1 and self.estimator.n_particles is None:
-            return self.replace(kind=Kind.SMALL, n_runs=max(math.ceil(n_small), 1))
         n_runs = math.ceil(np.clip(np.nan_to_num(needed), 1, most_runs))
-        return self.replace(kind=Kind(int(kind)), n_runs=n_runs)
+        size = self._plain_size(float(variance)) if kind == Kind.PLAIN else PLAIN_PARTICLES
+        n_runs = n_runs if size == PLAIN_PARTICLES else 1
+        return self.replace(kind=Kind(int(kind)), n_runs=n_runs, n_plain_particles=size)
+
+    def _plain_size(self, variance: float) -> int:
+        """The particles for an ample precision if they are cheap, and else for a tolerable one."""
+        if self.estimator.n_particles is not None:
+            return PLAIN_PARTICLES
+        cheap = _CHEAP / self.estimator.cost(*self.copies[self.workers.local[0]], None)
+        share = max(variance / TOLERANCE**2, min(variance / _AMPLE**2, cheap))
+        halvings = round(-math.log2(np.clip(share, FEW_PARTICLES / PLAIN_PARTICLES, 1)))
+        return PLAIN_PARTICLES >> halvings
 
     def _value(self, seeds: np.ndarray, z: np.ndarray, twist: Twist | None) -> float:
         """Increments are added up in float64, to keep their digits."""
@@ -228,7 +240,7 @@ class Surface:
 
         def compute() -> tuple[Runs, int]:
             twists: list[Any] = [None, None]
-            if self.kind not in (Kind.SMALL, Kind.PLAIN):
+            if self.kind != Kind.PLAIN:
                 twists = self.map(lambda on, seed: on._learn(seed, z), list(seeds[:2]))
             runs = self.map(
                 lambda on, i: on._run(seeds[i], z, twists[i % 2]).brief, range(len(seeds))
