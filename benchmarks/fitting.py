@@ -370,7 +370,14 @@ def run_ours(key, name, model, ys, starts, **options):
     with mock.patch.object(Fitter, "note", timed_note):
         began = time.process_time()
         fit = tj.maximize(
-            key, model, ys, free=list(starts), bounds=bounds, starts=starts, **options
+            key,
+            model,
+            ys,
+            free=list(starts),
+            bounds=bounds,
+            starts=starts,
+            progress=False,
+            **options,
         )
         seconds = time.process_time() - began
 

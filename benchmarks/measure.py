@@ -31,10 +31,10 @@ def timed(f, *args):
     return value, time.perf_counter() - start
 
 
-def timed_on_cpu(f, *args):
+def timed_on_cpu(f, *args, **options):
     """By the processor's clock, which other work on the machine disturbs less."""
     start = time.process_time()
-    value = jax.block_until_ready(f(*args))
+    value = jax.block_until_ready(f(*args, **options))
     return value, time.process_time() - start
 
 

@@ -22,8 +22,7 @@ FAR = {"r": 0.3, "sigma": 0.1 / 3, "tau": 0.3}  # off by a factor of 3
 
 
 def timed(f, *args, **options):
-    start = time.process_time()
-    return jax.block_until_ready(f(*args, progress=False, **options)), time.process_time() - start
+    return measure.timed_on_cpu(f, *args, progress=False, **options)
 
 
 def gompertz(n_units, in_full=True, **options):

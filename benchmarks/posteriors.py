@@ -3,8 +3,6 @@
 Seconds are those of the CPU, over all threads. Each row of "speed" begins with empty caches.
 """
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +17,6 @@ from twistjax._posteriors import diagnostics
 from twistjax.numpyro import ParticleNUTS, observe
 
 KEY, POSITIVE = jax.random.key(0), (0, None)
-
-
-def timed(f, *args, **kwargs):
-    start = time.process_time()
-    return jax.block_until_ready(f(*args, **kwargs)), time.process_time() - start
 
 
 class Problem:
@@ -88,7 +81,7 @@ def chains_of(kernel, n_samples, n_chains=2):
 
 
 def against_grids(n_samples, routes):
-    table = measure.Table("posteriors against grids")
+    table = measure.Table("posterior_grids")
     for name, problem in (("Nile", nile()), ("counts", counts())):
         points, weights, evidence = nile_on_a_grid(problem) if name == "Nile" else ward.posterior()
         for route in routes:
@@ -108,15 +101,19 @@ def against_grids(n_samples, routes):
 
 
 def speed(names, n_samples, routes):
-    table = measure.Table("effective draws")
+    table = measure.Table("posterior_speed")
     for name in names:
         for route in routes:
             jax.clear_caches()
             problem = {"nile": nile, "flu": flu}[name]()
             if route == "numpyro":
-                samples, seconds = timed(chains_of, ParticleNUTS(problem.in_numpyro), n_samples)
+                samples, seconds = measure.timed_on_cpu(
+                    chains_of, ParticleNUTS(problem.in_numpyro), n_samples
+                )
             else:
-                result, seconds = timed(problem.sample, getattr(tj, route), n_samples=n_samples)
+                result, seconds = measure.timed_on_cpu(
+                    problem.sample, getattr(tj, route), n_samples=n_samples
+                )
                 samples = jax.device_get(result.samples)
             if route == "posterior":
                 ess = float(result.ess) if result.reliable else np.nan
@@ -124,7 +121,7 @@ def speed(names, n_samples, routes):
                 ess = min(map(diagnostics.ess, samples.values()))
             moments = ", ".join(f"{k} {a.mean():.4g} ± {a.std():.3g}" for k, a in samples.items())
             table.add(
-                {"problem": name, "route": route, "ESS": ess, "seconds": seconds}
+                {"problem and route": f"{name.title()}, {route}", "ESS": ess, "seconds": seconds}
                 | {"ESS per second": ess / seconds, "posterior": moments}
             )
 
@@ -169,7 +166,7 @@ def coverage(n_data_sets, length=30, ahead=5):
 
     rows = [study(i) for i in range(n_data_sets)]
     totals = {name: int(sum(row[name] for row in rows)) for name in rows[0]}
-    measure.Table("coverage of posteriors").add({"data sets": n_data_sets, **totals})
+    measure.Table("posterior_coverage").add({"data sets": n_data_sets, **totals})
 
 
 def hierarchy(n_samples, n_series=8, length=30):
@@ -199,8 +196,8 @@ def hierarchy(n_samples, n_series=8, length=30):
 
         numpyro.factor("ys", jax.vmap(one)(levels(), jnp.stack(series)).sum())
 
-    ours, seconds = timed(chains_of, ParticleNUTS(filtered), n_samples)
-    truth, table = chains_of(NUTS(exact), 4 * n_samples), measure.Table("a hierarchy in NumPyro")
+    ours, seconds = measure.timed_on_cpu(chains_of, ParticleNUTS(filtered), n_samples)
+    truth, table = chains_of(NUTS(exact), 4 * n_samples), measure.Table("posterior_hierarchy")
     for name in ours:
         for i in np.ndindex(ours[name].shape[2:]):
             a, b = ours[name][:, :, *i], truth[name][:, :, *i]

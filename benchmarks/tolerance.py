@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import time
 
 import jax
 import numpy as np
@@ -17,16 +16,11 @@ PROBLEMS |= {name: gains.PROBLEMS[name] for name in ("flu", "Consett", "jumps", 
 FIXED = {tj.Tilt(): (128, 1024), tj.Bootstrap(): (1024, 8192, 65536)}
 
 
-def timed(f, *args, **options):
-    start = time.process_time()
-    return jax.block_until_ready(f(*args, **options)), time.process_time() - start
-
-
 def repeated(model, ys, truth, n, **options):
     """The results of `n` calls after a first, their errors, and the seconds of each."""
     keys = jax.random.split(jax.random.key(0), n + 1)
     fits, seconds = zip(
-        *[timed(tj.estimate, k, model, ys, **options) for k in keys][1:], strict=True
+        *[measure.timed_on_cpu(tj.estimate, k, model, ys, **options) for k in keys][1:], strict=True
     )
     return fits, np.array([fit.log_likelihood for fit in fits], float) - truth, np.median(seconds)
 
@@ -99,7 +93,7 @@ def sweeps(names, side, n, size):
         (model, ys, _), (points, truth) = PROBLEMS[name](0), grids[name](side)
         options = {"tolerance": TOLERANCE, "within": WITHIN, "progress": False}
         keys = jax.random.split(jax.random.key(0), n)
-        done = [timed(tj.sweep, key, model, ys, points, **options) for key in keys]
+        done = [measure.timed_on_cpu(tj.sweep, key, model, ys, points, **options) for key in keys]
         stopped = np.array([fits.stopped_early for fits, _ in done])
         errors = np.array([fits.log_likelihood for fits, _ in done]) - truth
         is_near, seconds = truth >= truth.max() - WITHIN, np.median([s for _, s in done[1:]])
