@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import twistjax as tj
 from benchmarks.fitting import exact_interval, flat, highest, kalman_function, standard_errors
 from tests.helpers import KEY, assert_estimates
-from twistjax._fitting import swarm
+from twistjax._fitting import surface, swarm
 from twistjax._fitting.interval import Point, end
 from twistjax._fitting.surface import Surface
 from twistjax._observations import as_series
@@ -201,6 +201,25 @@ def test_runs_that_fail_by_chance_are_no_edge():
     fit = tj.maximize(KEY, *hill(14), **NOISY)
     assert reasons(fit) == ["runs fail"] and fit.status == tj.Status.INVALID
     np.testing.assert_allclose(flat(fit.params, "ab"), [2, 0], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "variance", "wanted"),
+    [(11, 1e-4, {1024}), (11, 0.1, {8192}), (15, 1e-4, {1024, 2048})],
+)
+def test_plain_runs_suit_their_pilots_and_grow_if_too_noisy(shape, variance, wanted, monkeypatch):
+    sizes, run = set(), Surface._run
+
+    def noted(on, *inputs):
+        if on.kind == surface.Kind.PLAIN:
+            sizes.add(on.n_plain_particles)
+        return run(on, *inputs)
+
+    choice = surface._Choice(surface.Kind.PLAIN.value, 1, variance)
+    monkeypatch.setattr(surface._Chooser, "__call__", lambda *_: choice)
+    monkeypatch.setattr(Surface, "_run", noted)
+    tj.maximize(KEY, *hill(shape), n_starts=1, max_rounds=1, **HILL)
+    assert sizes == wanted
 
 
 def test_runs_that_are_too_noisy():

@@ -12,6 +12,7 @@ from scipy import stats
 import twistjax as tj
 from benchmarks import ward
 from tests.helpers import KEY, YS, assert_mean, kalman, walk
+from twistjax._likelihood.learn import Learner
 from twistjax._posteriors import diagnostics
 
 STEP = {"free": ["step"], "bounds": {"step": (0, None)}, "progress": False}
@@ -58,6 +59,24 @@ def test_noisy_runs_are_pooled_or_twisted(noise, method):
     assert result.twisted == (method is None)
     assert_matches(result, "step", values, masses / masses.sum())
     assert_evidence(result, np.log(masses.sum()))
+
+
+@pytest.mark.heavy
+def test_twists_are_spread_over_the_posterior(monkeypatch):
+    learnt_at, best = [], Learner.best
+
+    def noted(self, loops, model, *inputs):
+        learnt_at.append(float(model.params["step"]))
+        return best(self, loops, model, *inputs)
+
+    monkeypatch.setattr(Learner, "best", noted)
+    options = {"n_samples": 1000, "method": tj.Tilt(), **STEP}
+    result = tj.posterior(KEY, walk(noise=0.02), YS[:10], step_prior, **options)
+    values = np.arange(0.025, 6, 0.05)
+    masses = np.exp([kalman(walk(noise=0.02, step=v), YS[:10])[0] - v for v in values])
+    assert_matches(result, "step", values, masses / masses.sum())
+    low, high = np.quantile(result.samples["step"], [0.1, 0.9])
+    assert min(learnt_at[-7:]) < low and high < max(learnt_at[-7:])
 
 
 @pytest.mark.heavy

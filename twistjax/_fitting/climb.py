@@ -120,11 +120,14 @@ class _Climber:
         return 1e-3 + self.noise * max(len(self.w), 5) / 40
 
     def tune(self, most_runs: int) -> bool:
-        """Whether the runs changed so that the old ones were too noisy to keep."""
-        old, noise, u = self.surface, self.noise, _directions(self.rng, len(self.w))
+        old, u = self.surface, _directions(self.rng, len(self.w))
         u = self.rng.permutation(u)[:_TRIED] * math.sqrt(self.least_depth / self.depth)
-        self.surface = old.tuned(self.rng, self.w, old.chart.inside(self.place(u)), most_runs)
-        if old.runs == self.surface.runs:
+        return self.adopt(old.tuned(self.rng, self.w, old.chart.inside(self.place(u)), most_runs))
+
+    def adopt(self, surface: Surface) -> bool:
+        """Whether the runs changed so that the old ones were too noisy to keep."""
+        old, noise, self.surface = self.surface, self.noise, surface
+        if old.runs == surface.runs:
             return False
         n_old, self.repeats = len(self.values), []
         self.take_level()
@@ -360,6 +363,9 @@ def climb(
         if (new := climber.advance(is_final)) is None:
             break
         peak, levels = new, [*levels, climber.departure]
+        if (quieter := climber.surface.suited_to(peak.noise)).runs != climber.surface.runs:
+            climber.adopt(quieter)
+            continue
         if peak.settled or peak.shortfall < slack:
             break
         lagging = np.maximum.accumulate(levels) > max(levels) - 0.002 - peak.noise / 2

@@ -195,6 +195,12 @@ class Surface:
         n_runs = n_runs if size == PLAIN_PARTICLES else 1
         return self.replace(kind=Kind(int(kind)), n_runs=n_runs, n_plain_particles=size)
 
+    def suited_to(self, noise: float) -> "Surface":
+        """With larger plain runs, if they were cut down on pilots that understated this `noise`."""
+        if self.kind != Kind.PLAIN or noise < 1.5 * TOLERANCE:
+            return self
+        return self.replace(n_plain_particles=min(2 * self.n_plain_particles, PLAIN_PARTICLES))
+
     def _plain_size(self, variance: float) -> int:
         """The particles for an ample precision if they are cheap, and else for a tolerable one."""
         if self.estimator.n_particles is not None:
