@@ -215,7 +215,7 @@ def test_plain_runs_suit_their_pilots_and_grow_if_too_noisy(shape, variance, wan
             sizes.add(on.n_plain_particles)
         return run(on, *inputs)
 
-    choice = surface._Choice(surface.Kind.PLAIN.value, 1, variance)
+    choice = surface._Choice(surface.Kind.PLAIN.value, variance)
     monkeypatch.setattr(surface._Chooser, "__call__", lambda *_: choice)
     monkeypatch.setattr(Surface, "_run", noted)
     tj.maximize(KEY, *hill(shape), n_starts=1, max_rounds=1, **HILL)

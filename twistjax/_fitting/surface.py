@@ -48,8 +48,7 @@ class Kind(enum.IntEnum):
 
 class _Choice(NamedTuple):
     kind: Any
-    n_runs: Any
-    variance: Any  # of one
+    variance: Any  # of one run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,8 +69,7 @@ class _Chooser:
         twist, is_idle, home = tuned(model, 0, None)
 
         def choice(kind: Any, pilots: Any) -> _Choice:
-            n_runs = xp.asarray(pilots.needed(xp, TOLERANCE), bits.real())
-            return _Choice(xp.asarray(kind, np.int32), n_runs, pilots.variance)
+            return _Choice(xp.asarray(kind, np.int32), pilots.variance)
 
         def twisted() -> _Choice:
             _, is_idle, away = tuned(neighbour, 1, twist)
@@ -189,10 +187,10 @@ class Surface:
             inputs = self._at(z), self._series, seed, self._at(other).params
             return drive(_Chooser(self.estimator), *inputs)
 
-        kind, needed, variance = self._recall((seed, z, other), choose, _Choice(0, 0, 0))
-        n_runs = math.ceil(np.clip(np.nan_to_num(needed), 1, most_runs))
+        kind, variance = self._recall((seed, z, other), choose, _Choice(0, 0))
+        # With no margin, since the variance may be that of the worst point.
+        n_runs = math.ceil(np.clip(np.nan_to_num(variance) / TOLERANCE**2, 1, most_runs))
         size = self._plain_size(float(variance)) if kind == Kind.PLAIN else PLAIN_PARTICLES
-        n_runs = n_runs if size == PLAIN_PARTICLES else 1
         return self.replace(kind=Kind(int(kind)), n_runs=n_runs, n_plain_particles=size)
 
     def suited_to(self, noise: float) -> "Surface":
