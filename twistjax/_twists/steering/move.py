@@ -291,9 +291,9 @@ class Steered:
                     value, own = self._chosen(node, case, args)
                     log_chance = log_chance + own
                 else:
-                    own = Lean(*(part[k][turn] for part in lean))
+                    aim = Lean(*(part[k][turn] for part in lean))
                     child = bits.child((seed[0], seed[1]), slot)
-                    value, ratio = law.steer(own, on, scores[k][turn], child, *args)
+                    value, ratio = law.steer(aim, on, scores[k][turn], child, *args)
                     # An invalid draw may be one that the simulator discards, so it must not spread.
                     log_tilt = log_tilt + jnp.where(jnp.isfinite(ratio), ratio, 0).sum()
                     value = law.at_edges(value, node.is_ours, *args)
