@@ -156,7 +156,7 @@ def estimate(
     n_learning_particles: int | None = None,
     n_iterations: int | None = None,
     resampler: str = "systematic",
-    threshold: float = 0.5,
+    threshold: float | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Estimate:
@@ -185,7 +185,8 @@ def estimate(
         n_iterations: For each of the two twists. By default it is 2 or 3, and up to 10 while the
             fit at some time rests on few particles and is still improving.
         resampler: As for `particle_filter`.
-        threshold: As for `particle_filter`.
+        threshold: As for `particle_filter`. By default it is 0.5, or 0.9 where a simulator is
+            steered by stages.
         mesh: For a panel, a `jax.sharding.Mesh` whose devices share the units, as for `sweep`.
         progress: For a panel, show progress.
 

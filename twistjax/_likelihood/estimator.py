@@ -59,7 +59,7 @@ class Estimator:
     n_learning_particles: int | None = None
     n_iterations: int | None = None
     resampler: str = "systematic"
-    threshold: float = 0.5
+    threshold: float | None = None
     n_plain_particles: int = PLAIN_PARTICLES
     scale: float = 1  # of the default numbers of particles
     is_brief: bool = False  # whether a replicate is one twisted run, even by default
@@ -85,12 +85,13 @@ class Estimator:
         """Of the runs under `twist`, or of the plain ones that may take its place."""
         own = Settings(self.n_plain_particles)
         own = twist._sampler.settings_for(twist._rows) if twist else own
+        threshold = own.threshold if self.threshold is None else self.threshold
         if self.n_particles is not None:
             own = Settings(self.n_particles)
         elif self.scale != 1:
             own = Settings(round(own.n_particles * self.scale))
         as_written = twist is not None or isinstance(self.method, Bootstrap)
-        choices: dict[str, Any] = {"resampler": self.resampler, "threshold": self.threshold}
+        choices: dict[str, Any] = {"resampler": self.resampler, "threshold": threshold}
         return dataclasses.replace(own, **choices, as_written=as_written)
 
     def run(

@@ -36,14 +36,17 @@ class Steering(Method, public=False):
     most_dense: int = MOST_DENSE
     n_fitted: int = 512  # of a learning run's particles
 
-    run_settings: ClassVar[Settings] = Settings(1024, can_learn=True)  # so one program does both
+    # One program both learns and answers. It resamples early, since a particle that the aim
+    # misjudges gains weight at stage after stage.
+    run_settings: ClassVar[Settings] = Settings(1024, threshold=0.9, can_learn=True)
     runs_per_replicate: ClassVar[int] = 6  # so that learning is about a third of the cost
     least_iterations: ClassVar[int] = 3
 
     def settled(self, model: Model, like: PyTree, n: int | None) -> tuple[Method, Settings]:
         if n is None:
             return self, self.run_settings
-        return dataclasses.replace(self, n_fitted=n), Settings(n, can_learn=True)
+        settings = dataclasses.replace(self.run_settings, n_particles=n)
+        return dataclasses.replace(self, n_fitted=n), settings
 
     def _interval(self, kernel: Kernel, site: Site) -> Interval | None:
         stages = as_simulator(kernel).stages(site)

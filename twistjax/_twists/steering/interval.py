@@ -28,6 +28,7 @@ from twistjax._twists.steering.move import Guide, Place, Steered
 
 _REMOTE = 20.0  # a log ratio that the plain kernel reaches with a chance of about 10⁻⁹
 _DEFENCE = 0.1  # the share of plain moves, for each unit of variance that a fit leaves
+_TEMPERING = 1.25  # of the aim, for each unit of that variance's root
 
 
 class Row(NamedTuple):
@@ -202,15 +203,17 @@ class Interval:
         stages = jnp.arange(length + 1, dtype=np.int32)
         fitted, guides = lax.scan(stage, target, stages, reverse=True)[1]
         # The fit before a stage shows its noise, and the fit after it the error of its aim.
-        error = jnp.maximum(fitted.residual[:-1], fitted.residual[1:])
-        defence = jnp.maximum(_DEFENCE * jnp.minimum(error, 1), least_defence)
+        error = jnp.minimum(jnp.maximum(fitted.residual[:-1], fitted.residual[1:]), 1)
+        defence = jnp.maximum(_DEFENCE * error, least_defence)
+        # Aiming too weakly costs the square of the shortfall. Too strongly, it starves a tail.
+        guides = control.row(guides, np.s_[1:]).tempered(1 / (1 + _TEMPERING * jnp.sqrt(error)))
         report = {
             "failed": fitted.failed[-1],
             "smoothing_ess": jnp.where(fitted.failed, n, fitted.ess).min(),
             "chi2": fitted.residual.sum(),
             "defence": defence.max(),
         }
-        return Row(fitted.lookahead, control.row(guides, np.s_[1:]), defence), report
+        return Row(fitted.lookahead, guides, defence), report
 
     def _typical(self, cloud: Cloud) -> Held:
         """The particle nearest the mean, which may not itself be a state."""

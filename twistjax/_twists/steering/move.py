@@ -41,6 +41,12 @@ class Guide(NamedTuple):
     lead: Array  # in variances: where, from its mean, each draw is linearised
     loadings: Array  # B: the look-ahead's Hessian in the draws is −BᵀB
     directions: Array  # orthonormal rows, in the scores, that match those of B
+    power: Array  # to which the look-ahead is raised, for the aim alone
+
+    def tempered(self, power: Array) -> "Guide":
+        """For a leading axis over the stages, each with its `power`."""
+        loadings = self.loadings * jnp.sqrt(power)[:, None, None, None]
+        return self._replace(loadings=loadings, power=self.power * power[:, None])
 
 
 class Place(NamedTuple):
@@ -137,7 +143,8 @@ class Steered:
 
     def blank(self, d: int) -> Guide:
         cases, m = len(self._cases), len(self.stages.slots)
-        return Guide(jnp.zeros((cases, m)), (zero := jnp.zeros((cases, min(d, m), m))), zero)
+        zero = jnp.zeros((cases, min(d, m), m))
+        return Guide(jnp.zeros((cases, m)), zero, zero, jnp.ones(cases))
 
     def _chosen(self, node: Node, case: Array, args: Values) -> tuple[Array, Array]:
         """A choice's outcome, and its log-chance over an even one, which holds if it is skipped."""
@@ -187,10 +194,10 @@ class Steered:
             # Far from its particles a fit means little, so go to within `_NEAR` of them.
             way = la.dot(directions, pull) / (0.1 + sharpness)
             lead = la.dot(way - jnp.clip(way, -_NEAR, _NEAR), directions) / sd[0]
-            found = Guide(lead, jnp.sqrt(sharpness)[:, None] * directions / sd, directions)
-            return control.select(
-                control.all_finite(found), found, jax.tree.map(jnp.zeros_like, found)
-            )
+            loadings = jnp.sqrt(sharpness)[:, None] * directions / sd
+            found = Guide(lead, loadings, directions, jnp.ones(()))
+            blank = control.row(self.blank(len(z)), 0)
+            return control.select(control.all_finite(found), found, blank)
 
         return self._in_each_case(one)
 
@@ -209,7 +216,8 @@ class Steered:
 
             def heights(nudge: Array) -> Any:
                 z, log_chance, *moments = particles.over(landing, held, self._split(nudge))
-                return target(particles.flatten(z)) + log_chance, [*map(particles.flatten, moments)]
+                log_h = guide.power * target(particles.flatten(z))
+                return log_h + log_chance, [*map(particles.flatten, moments)]
 
             slope, height, (variance, skew) = self._slopes(heights, nudge)
             draws = Draws(variance, skew, is_count, low, high)
