@@ -19,16 +19,17 @@ from twistjax._numerics import bits, control, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import RESAMPLERS
-from twistjax._numerics.weights import Weights, times, weigh
+from twistjax._numerics.weights import Weights, log_add, times, weigh
 from twistjax._tracing.interpreter import Values
 from twistjax._twists import regression
 from twistjax._twists.method import Report
 from twistjax._twists.steering.lookahead import Lookahead, fit
-from twistjax._twists.steering.move import Guide, Place, Steered
+from twistjax._twists.steering.move import Aim, Guide, Place, Steered
 
 _REMOTE = 20.0  # a log ratio that the plain kernel reaches with a chance of about 10⁻⁹
 _DEFENCE = 0.1  # the share of plain moves, for each unit of variance that a fit leaves
 _TEMPERING = 1.25  # of the aim, for each unit of that variance's root
+_LEAST_POWER = 0.8  # since a fit that is worse has been shrunk already
 
 
 class Row(NamedTuple):
@@ -181,7 +182,7 @@ class Interval:
             now, j = control.stored(control.row(clouds, i)), jnp.maximum(i - 1, 0)
             fitted = fit(flat, self._coordinates(now.held), now.log_weights, target)
 
-            def step_back() -> tuple[Array, Guide]:
+            def step_back() -> tuple[Array, Guide, Array]:
                 cloud = control.stored(control.row(clouds, j))
                 place = Place(self.site, j, self._with(shared, cloud.shared))
                 typical = self._typical(cloud)
@@ -192,21 +193,23 @@ class Interval:
                 target = (
                     fitted.lookahead.capped(self._coordinates(landing.held)) - landing.log_ratio
                 )
-                return target, guide
+                return target, guide, _miss(cloud.log_weights, target, aims)
 
-            target, guide = lax.cond(
-                i > 0, step_back, lambda: (target, steered.blank(self.dimension))
+            target, guide, miss = lax.cond(
+                i > 0, step_back, lambda: (target, steered.blank(self.dimension), jnp.zeros(()))
             )
-            return target, (fitted, guide)
+            return target, (fitted, guide, miss)
 
         target = log_future(self._leave(last.held, self._with(shared, last.shared)))
         stages = jnp.arange(length + 1, dtype=np.int32)
-        fitted, guides = lax.scan(stage, target, stages, reverse=True)[1]
+        fitted, guides, misses = lax.scan(stage, target, stages, reverse=True)[1]
         # The fit before a stage shows its noise, and the fit after it the error of its aim.
-        error = jnp.minimum(jnp.maximum(fitted.residual[:-1], fitted.residual[1:]), 1)
-        defence = jnp.maximum(_DEFENCE * error, least_defence)
+        noise, error = fitted.residual[:-1], fitted.residual[1:]
+        defence = jnp.maximum(_DEFENCE * jnp.minimum(jnp.maximum(noise, error), 1), least_defence)
         # Aiming too weakly costs the square of the shortfall. Too strongly, it starves a tail.
-        guides = control.row(guides, np.s_[1:]).tempered(1 / (1 + _TEMPERING * jnp.sqrt(error)))
+        error = jnp.maximum(jnp.fmin(noise, misses[1:]), error)
+        power = jnp.maximum(1 / (1 + _TEMPERING * jnp.sqrt(error)), _LEAST_POWER)
+        guides = control.row(guides, np.s_[1:]).tempered(power)
         report = {
             "failed": fitted.failed[-1],
             "smoothing_ess": jnp.where(fitted.failed, n, fitted.ess).min(),
@@ -223,6 +226,13 @@ class Interval:
         distance = la.total((deviation * regression.inverse_sd(centre, deviation, weights)) ** 2)
         nearest = jnp.argmin(jnp.where(weights > 0, distance, jnp.inf))
         return jax.tree.map(lambda a: a[..., nearest], cloud.held)
+
+
+def _miss(log_weights: Array, target: Array, aims: Aim) -> Array:
+    """The variance of what the particles reached, about what their aims foretold."""
+    gap = target - functools.reduce(log_add, aims.log_mass)
+    weights = weigh(jnp.where(jnp.isfinite(gap), log_weights + target, -jnp.inf)).linear
+    return jnp.sum(weights * regression.centred(gap[None], weights)[1][0] ** 2)
 
 
 def _scan(f: Any, carry: Any, inputs: Any) -> Any:
