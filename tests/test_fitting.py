@@ -1,5 +1,6 @@
 """Most tests use a model whose state is beside the point, so its likelihood is any function."""
 
+import contextlib
 import pickle
 import re
 import types
@@ -222,6 +223,21 @@ def test_plain_runs_suit_their_pilots_and_grow_if_too_noisy(shape, variance, wan
     assert sizes == wanted
 
 
+@pytest.mark.parametrize(("shape", "is_enough"), [(11, True), (15, False)])
+def test_dear_runs_learn_no_twist_if_plain_ones_will_do(shape, is_enough, monkeypatch):
+    class Learning(Exception):
+        pass
+
+    def learn(*_):
+        raise Learning
+
+    monkeypatch.setattr(surface, "_CHEAP", 0)
+    monkeypatch.setattr(Surface, "_learn_best", learn)
+    with contextlib.nullcontext() if is_enough else pytest.raises(Learning):
+        fit = tj.maximize(KEY, *hill(shape), n_starts=1, **HILL | {"method": None})
+        np.testing.assert_allclose(flat(fit.params, "ab"), 2, atol=0.2)
+
+
 def test_runs_that_are_too_noisy():
     assert "too noisy" in reasons(tj.maximize(KEY, *hill(15), max_rounds=1, **NOISY))
 
@@ -287,6 +303,15 @@ def test_starts_that_disagree():
     assert reasons(fit) == ["disagree"]
     assert abs(fit.params["b"]) == pytest.approx(3, abs=0.01)
     assert "disagree" in tj.maximize(KEY, *hill(4), starts=fit, **HILL).reason
+
+
+def test_an_interval_spans_a_second_peak():
+    model, ys = hill(4)
+    fit = tj.maximize(KEY, model, ys, starts={"b": [-4.0, 4.0]}, **HILL)
+    assert fit.not_quadratic == ("b",)
+    edge = (9 + 1.92**0.5) ** 0.5
+    result = tj.profile(KEY, model, ys, "b", starts=fit, **HILL)
+    np.testing.assert_allclose(result.interval, [-edge, edge], atol=0.05)
 
 
 def test_continuing_a_fit():

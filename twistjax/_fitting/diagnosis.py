@@ -107,3 +107,10 @@ def far_from_quadratic(
     low, high = chart.space.value_bounds[:, rows]
     is_cut = np.minimum(estimates - low, high - estimates) < (1 - _MOST_MISS) * _SDS * errors
     return np.isin(np.arange(len(known)), rows[misses.any(0) | is_cut])
+
+
+def beyond_reach(peak: Peak, rivals: list[Peak], errors: np.ndarray) -> np.ndarray:
+    """For each value, whether its Wald interval leaves out a rival peak that is nearly as high."""
+    space = peak.surface.chart.space
+    values = np.array([space.values(p.z) for p in (peak, *rivals) if p.level > peak.level - CUTOFF])
+    return (abs(values - values[0]) > _SDS * errors).any(0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from twistjax._fitting.chart import Chart
 from twistjax._fitting.climb import Peak, climb
-from twistjax._fitting.diagnosis import far_from_quadratic, flatness, wall
+from twistjax._fitting.diagnosis import beyond_reach, far_from_quadratic, flatness, wall
 from twistjax._fitting.fit import Fit
 from twistjax._fitting.hills import Hill, disagreement, is_near, merged
 from twistjax._fitting.matrices import conditional
@@ -48,7 +48,9 @@ class Fitter:
         w = chart.inside(chart.coordinates(z))
         return Hill(Peak(self.surface.replace(chart=chart), w, level), [start])
 
-    def _climbed(self, rng: Rng, kind: Kind, hill: Hill, leader: Peak | None = None) -> Peak:
+    def _climbed(
+        self, rng: Rng, kind: Kind, hill: Hill, leader: Peak | None = None, slack: float = 0.0
+    ) -> Peak:
         def note(on: Surface, w: np.ndarray, level: float) -> bool:
             z = on.chart.position(w)
             self.note(hill.starts[0], z, level, twisted=on.kind >= Kind.SHARED)
@@ -57,7 +59,9 @@ class Fitter:
         surface, is_final = hill.peak.surface.replace(kind=kind), kind != Kind.ROUGH
         n_rounds = self.n_rounds if is_final else (self.n_rounds + 1) // 2
         w, covariance, bend = hill.peak.w, hill.peak.covariance, hill.peak.bend
-        return climb(surface, rng, w, covariance, n_rounds, note, is_final, bend=bend)
+        if is_final:
+            surface = surface.without_twist(rng, w) or surface
+        return climb(surface, rng, w, covariance, n_rounds, note, is_final, slack, bend)
 
     def searched(self, rng: Rng, starts: np.ndarray) -> list[Hill]:
         """Where the starts lead without a twist, best first."""
@@ -66,7 +70,9 @@ class Fitter:
         first = hills[0].peak
         runs = first.surface.replace(kind=Kind.ROUGH)(rng, [first.w] * 6)
         if runs.min() > -np.inf and runs.std(ddof=1) < _TOO_ROUGH:
-            return merged(rng, hills, functools.partial(self._climbed, rng, Kind.ROUGH))
+            # The log of a run is too low by about its variance, so less than that cannot be told.
+            rough = functools.partial(self._climbed, rng, Kind.ROUGH, slack=2 * runs.var(ddof=1))
+            return merged(rng, hills, rough)
         levels = [hill.peak.surface.apart(rng, [hill.peak.w] * 2).max() for hill in hills]
         order = np.argsort(np.negative(levels), kind="stable")
         return [hills[i]._replace(peak=hills[i].peak._replace(level=levels[i])) for i in order]
@@ -117,6 +123,7 @@ class Fitter:
             known = ~(at_bound | is_flat) & (np.diag(own) > 0)
             own = np.where(np.outer(known, known), own, np.nan)
             skewed = far_from_quadratic(rng, peak, covariance, known)
+            skewed |= beyond_reach(peak, [hill.peak for hill in hills[1:]], np.sqrt(np.diag(own)))
         if peak.noise > 2 * TOLERANCE:
             reasons.append(
                 f"Likelihoods scatter by {peak.noise:.2g}, which is too noisy. Raise `n_particles`."

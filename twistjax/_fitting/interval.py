@@ -27,6 +27,7 @@ class Maxima(NamedTuple):
     sd: float
     is_linear: bool  # whether t is the value itself, and not the position
     at: Callable[[float], tuple[Any, Any]]  # the peak at t, and the verdict of fresh runs there
+    rivals: tuple[float, ...] = ()  # the t of other peaks, which the interval may have to span
 
 
 def root(top: Point, point: Point) -> float:

@@ -16,6 +16,7 @@ from twistjax import _checks
 from twistjax._fitting.climb import Peak
 from twistjax._fitting.fit import STATIC, Fit
 from twistjax._fitting.fitter import array
+from twistjax._fitting.hills import is_near
 from twistjax._fitting.interval import Maxima, Point, cutoff, end, onward, root
 from twistjax._fitting.maximize import DEFAULTS, fitting, refuse_tracers
 from twistjax._fitting.ridge import Ridge
@@ -116,15 +117,20 @@ class _Profiler:
         tops, top = [self.summit], self.summit.point
         if not math.isfinite(top.log_likelihood):
             return tops
-        for way, bound in zip((-1, 1), bounds, strict=True):
-            last = top
+
+        def is_outside(point: Point) -> bool:
+            return root(top, point) > cutoff(top, point, self.quantile)
+
+        tops += map(self.at, self.ridge.rivals)
+        inside = sorted(each.point for each in tops if not is_outside(each.point))
+        for way, bound, last in zip((-1, 1), bounds, (inside[0], inside[-1]), strict=True):
             for left in range(_MOST_STEPS, -1, -1):
                 t = top.t + way * onward(top, last, self.ridge.sd, root(top, last) + 0.8)
                 if bound is not None and (way * t > way * bound or not left):
                     t = bound
                 tops.append(self.at(t))
                 last = tops[-1].point
-                if t == bound or root(top, last) > cutoff(top, last, self.quantile):
+                if t == bound or is_outside(last):
                     break
         return sorted(tops, key=lambda top: top.t)
 
@@ -170,13 +176,16 @@ def _maxima(*inputs: Any, **options: Any) -> Iterator[tuple[Space, Callable[[int
 
         def holding(k: int) -> Maxima:
             fit, summit = run()
-            ridge = Ridge(summit, k)
+            ridge, chart = Ridge(summit, k), summit.surface.chart
+            rivals = [z for z in np.unique(fit._rivals, axis=0) if not is_near(z, summit)]
+            ridge.known += [chart.inside(chart.coordinates(z)) for z in rivals]
+            ts = tuple(float(w[k]) for w in ridge.known[1:])
 
             def at(t: float) -> tuple[Peak, Verdict]:
                 peak = ridge.at(rng, t, fitter.n_rounds)
                 return peak, peak.surface.measure(rng, peak.w, 8)
 
-            return Maxima(fit, summit, ridge.start, ridge.sd, summit.surface.chart.linear[k], at)
+            return Maxima(fit, summit, ridge.start, ridge.sd, chart.linear[k], at, ts)
 
         yield fitter.surface.chart.space, holding
 

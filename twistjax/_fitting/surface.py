@@ -33,6 +33,7 @@ TOLERANCE = 0.7  # the sd of one value, for which runs are pooled
 _AMPLE = 0.15  # an sd, below which plain runs are not worth their time
 _CHEAP = COMPILING / 100  # a run, of which a climb takes some hundreds
 _LEARNING = 8  # the cost of a twist, in runs under it
+_PRICE = 0.5  # of a twisted run, in the largest plain ones
 _ADEQUATE = 0.1  # a variance below which less would hardly save a round of the climb
 _EXACT = 1e-4  # unless it is this, at which two rounds do
 
@@ -83,6 +84,14 @@ class _Chooser:
         return loops.branch(is_idle, lambda: choice(Kind.PLAIN.value, home), twisted)
 
 
+@dataclasses.dataclass(frozen=True)
+class _PlainVariance:
+    estimator: Estimator
+
+    def __call__(self, loops: Loops, model: Model, series: Series, seed: Any) -> Any:
+        return self.estimator.pilots(loops, model, series, seed, None, lambda _: 0).variance
+
+
 def _is_idle(twist: Twist) -> Any:
     return False if twist._is_idle is None else twist._is_idle
 
@@ -122,6 +131,11 @@ class Surface:
     @functools.cached_property
     def _runner(self) -> Estimator:
         return dataclasses.replace(self.estimator, n_plain_particles=self.n_plain_particles)
+
+    @property
+    def _cheap_share(self) -> float:
+        """Of the largest plain run, that is too cheap to be worth saving."""
+        return _CHEAP / self.estimator.cost(*self.copies[self.workers.local[0]], None)
 
     @property
     def runs(self) -> tuple[Kind, int, int]:
@@ -173,11 +187,26 @@ class Surface:
         learn = functools.partial(self._learn_best, _seeds(rng), self.chart.position(w))
         return self.replace(twist=functools.cache(learn))
 
+    def without_twist(self, rng: Rng, w: np.ndarray) -> "Surface | None":
+        """Plain runs, if time is short and they would do for less than a twisted run costs."""
+        if self.estimator.method or not self.estimator.may_grow or self._cheap_share >= _PRICE:
+            return None
+        seed, z = _seeds(rng), self.chart.position(w)
+
+        def measure() -> Any:
+            return drive(_PlainVariance(self.estimator), self._at(z), self._series, seed)
+
+        size = self._plain_size(float(self._recall((seed, z), measure, 0)))
+        plain = self.replace(kind=Kind.PLAIN, n_runs=1, n_plain_particles=size)
+        return plain if size <= _PRICE * PLAIN_PARTICLES else None
+
     def tuned(self, rng: Rng, w: np.ndarray, design: np.ndarray, most_runs: int) -> "Surface":
         """With the kind of run that pilots find best for its cost, and enough of them.
 
         A twist must also serve at that point of the `design` where it seems to do worst.
         """
+        if plain := self.without_twist(rng, w):
+            return plain
         first, second = self.replace(kind=Kind.SHARED, n_runs=1)(rng, [*design] * 2).reshape(2, -1)
         with np.errstate(invalid="ignore"):
             neighbour = design[np.nan_to_num(abs(first - second)).argmax()]
@@ -203,8 +232,7 @@ class Surface:
         """The particles for an ample precision if they are cheap, and else for a tolerable one."""
         if self.estimator.n_particles is not None:
             return PLAIN_PARTICLES
-        cheap = _CHEAP / self.estimator.cost(*self.copies[self.workers.local[0]], None)
-        share = max(variance / TOLERANCE**2, min(variance / _AMPLE**2, cheap))
+        share = max(variance / TOLERANCE**2, min(variance / _AMPLE**2, self._cheap_share))
         halvings = round(-math.log2(np.clip(share, FEW_PARTICLES / PLAIN_PARTICLES, 1)))
         return PLAIN_PARTICLES >> halvings
 
