@@ -86,11 +86,11 @@ def scaling(cases):
     for call, n_units in cases:
         code = f"from benchmarks.panels import alone; alone({call!r}, {n_units})"
         output = subprocess.check_output([sys.executable, "-c", code])
-        table.add({"call": call, "units": n_units} | json.loads(output))
+        table.add({"call and units": f"{call}, {n_units}"} | json.loads(output))
 
 
 def coverage(n_sets, n_units):
-    table, bounds = measure.Table("panels_coverage"), {"beta": (0, None), "rho": (0, 1)}
+    table, bounds = measure.Table("panels_intervals"), {"beta": (0, None), "rho": (0, 1)}
     for seed in range(n_sets):
         panel, data = panel_problems.outbreaks(n_units, seed)
         start = panel.replace(params=panel.params | {"beta": 1.0, "rho": 0.2})
@@ -101,10 +101,18 @@ def coverage(n_sets, n_units):
         low, high = map(float, profile.interval)
         row = {"data set": seed, "low": low, "high": high, "covers 0.5": low < 0.5 < high}
         table.add(row | {"doubts": profile.reason, "s": seconds})
+    measure.Table("panels_coverage").add(
+        {
+            "data sets": n_sets,
+            "cover the truth": sum(row["covers 0.5"] for row in table.rows),
+            "in doubt": sum(bool(row["doubts"]) for row in table.rows),
+            "median seconds": np.median([row["s"] for row in table.rows]),
+        }
+    )
 
 
 def their_filter(town, model, n_weeks):
-    """pypomp's own version of the town, with 8,192 particles."""
+    """pypomp's own version of the town, with 8,192 particles. It gives each week's increment."""
     import pypomp
     from pypomp.models.measles import model_001 as module
 
@@ -123,34 +131,48 @@ def their_filter(town, model, n_weeks):
     )
     struct, params = pomp.to_struct(), jnp.array([[theta[k] for k in pomp.canonical_param_names]])
     pfilter = pypomp.functional.pfilter
-    return lambda key: pfilter(struct, params, 8192, key.reshape(1, 1), 0.5)["logLik"][0, 0]
+    return lambda key: pfilter(struct, params, 8192, key.reshape(1, 1), 0.5, CLL=True)["CLL"][0, 0]
+
+
+def their_runs(run, n_runs):
+    """Their mean log-likelihood, and sd × √seconds. Stretches of a run are nearly independent."""
+    keys, compiled = jax.random.split(KEY, n_runs), jax.jit(run).lower(KEY).compile()
+    weeks, seconds = measure.timed_on_cpu(measure.in_parallel, compiled, keys)
+    stretches = [part.sum(1) for part in np.array_split(np.array(weeks, float), 16, 1)]
+    variance = np.var(stretches, 1, ddof=1).sum()
+    return logsumexp(sum(stretches), b=1 / n_runs), np.sqrt(variance * seconds / n_runs)
 
 
 def measles(n_towns, n_weeks, tolerance, n_runs):
-    """Efficiency is 1 / (variance × seconds). pypomp's runs are given their best shares."""
+    """Efficiency is 1 / (variance × seconds). Ours includes compiling. pypomp's does not, and its
+    runs are given their best shares."""
     paper = published.table("uk_measles/AK_mles.csv", index_col="town").sort_values("loglik")
     paper = paper.iloc[np.linspace(0, len(paper) - 1, n_towns).round().astype(int)]
     towns = {town: published.london(n_weeks, town) for town in paper.index}
     panel = tj.Panel({town: model for town, (model, _) in towns.items()}, shared=["mu"])
-    data, table = {town: ys for town, (_, ys) in towns.items()}, measure.Table("panels_measles")
-    first = timed(tj.estimate, KEY, panel, data, tolerance=tolerance)[1]
-    result, seconds = timed(tj.estimate, jax.random.key(1), panel, data, tolerance=tolerance)
-    theirs = {}
+    data = {town: ys for town, (_, ys) in towns.items()}
+    result, seconds = measure.timed_on_cpu(tj.estimate, KEY, panel, data, tolerance=tolerance)
+    print(f"{seconds:.0f} s", result)
+    known, theirs = paper["loglik"] * (1 if n_weeks == 730 else np.nan), []
+
+    def row(own, their_value, known):
+        return {
+            "ours": f"{own.log_likelihood:.2f} ± {own.standard_error:.2f}",
+            "reliable": bool(own.reliable),
+            "pypomp": f"{their_value:.1f}",
+            "published": f"{known:.1f}",
+        }
+
+    table = measure.Table("panels_towns")
     for town, (model, _) in towns.items():
-        run, keys = their_filter(town, model, n_weeks), jax.random.split(KEY, n_runs)
-        run(KEY).block_until_ready()
-        start = time.process_time()
-        values = np.array(measure.in_parallel(run, keys), float)
-        each = (time.process_time() - start) / n_runs
-        theirs[town] = logsumexp(values, b=1 / n_runs), np.sqrt(values.var(ddof=1) * each)
-    theirs["all"] = np.sum(list(theirs.values()), 0)
-    known = dict(paper["loglik"], all=paper["loglik"].sum()) if n_weeks == 730 else {}
-    for town, own in (result.units | {"all": result}).items():
-        row = {"town": town, "ours": f"{own.log_likelihood:.2f} ± {own.standard_error:.2f}"}
-        row |= {"reliable": bool(own.reliable), "pypomp": f"{theirs[town][0]:.2f}"}
-        table.add(row | {"published": f"{known.get(town, np.nan):.1f}"})
-    gain = theirs["all"][1] ** 2 / (float(result.standard_error) ** 2 * seconds)
-    print(f"\nFirst call {first:.0f} s, second {seconds:.0f} s: {gain:.1f} × pypomp's efficiency.")
+        theirs.append(their_runs(their_filter(town, model, n_weeks), n_runs))
+        own, (value, noise) = result.units[town], theirs[-1]
+        more = {"twisted": bool(own.twisted), "pypomp's sd × √seconds": noise}
+        table.add({"town": town} | row(own, value, known[town]) | more)
+    value, noise = np.sum(theirs, 0)
+    gain = noise**2 / (float(result.standard_error) ** 2 * seconds)
+    more = {"seconds": seconds, "efficiency over pypomp's": gain}
+    measure.Table("panels_measles").add({"towns": n_towns} | row(result, value, sum(known)) | more)
 
 
 def main():
@@ -161,7 +183,7 @@ def main():
         sets={"type": int, "default": 20},
         towns={"type": int, "default": 20},
         weeks={"type": int, "default": 730},
-        tolerance={"type": float, "default": 0.4},
+        tolerance={"type": float, "default": 0.45},
     )
     if args.quick:
         return gompertz(3, False, method=tj.Bootstrap(), n_starts=1, max_rounds=2)
@@ -173,7 +195,7 @@ def main():
     if "coverage" in args.only:
         coverage(args.sets, 20)
     if "measles" in args.only:
-        measles(args.towns, args.weeks, args.tolerance, 12)
+        measles(args.towns, args.weeks, args.tolerance, 2)
 
 
 if __name__ == "__main__":

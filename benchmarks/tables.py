@@ -1,7 +1,8 @@
 """Rewrite the tables of docs/benchmarks.md from the results saved in benchmarks/output/.
 
 A table stands between the lines `<!-- table NAME -->` and `<!-- end -->`.
-One that has no saved results is left as it is.
+Saved rows take the place of those with the same first cell, so a table can be measured in parts.
+Delete a row from the page to drop it.
 """
 
 import json
@@ -14,6 +15,11 @@ PAGE = Path(__file__).parent.parent / "docs/benchmarks.md"
 TABLE = re.compile(r"^<!-- table ([^\n]+) -->\n((?:(?!<!-- table ).)*?)^<!-- end -->$", re.M | re.S)
 
 
+def rows_of(table):
+    cells = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("| ")]
+    return [dict(zip(cells[0], row, strict=True)) for row in cells[1:]]
+
+
 def rewritten(text):
     def table(match):
         name = match[1]
@@ -21,7 +27,8 @@ def rewritten(text):
         if not saved.exists():
             print(f"{name}: no results, so left as it is")
             return match[0]
-        lines = measure.markdown(json.loads(saved.read_text())["rows"])
+        rows = json.loads(saved.read_text())["rows"]
+        lines = measure.markdown(measure.merged(rows_of(match[2]), rows))
         # Markdown finds a table only between blank lines.
         return "\n".join([f"<!-- table {name} -->", "", *lines, "", "<!-- end -->"])
 

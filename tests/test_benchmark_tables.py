@@ -1,4 +1,4 @@
-"""The published tables are the saved results, and nothing else."""
+"""The published tables are written from the saved results."""
 
 import pytest
 
@@ -25,6 +25,12 @@ def test_a_table_is_measured_in_parts():
     table += "| y | 2 | 0.123 |\n| z | 3 |  |\n"
     expected = PAGE.replace("old\n", f"\n{table}\n")
     assert tables.rewritten(PAGE) == tables.rewritten(expected) == expected
+
+
+def test_published_rows_stay_until_they_are_measured_again():
+    page = "<!-- table a -->\n\n| problem | N |\n|---|---|\n| x | 1 |\n| y |  |\n\n<!-- end -->\n"
+    measure.Table("a").add({"problem": "x", "N": 2})
+    assert tables.rewritten(page) == page.replace("| 1 |", "| 2 |")
 
 
 def test_a_quick_run_is_not_published(monkeypatch):
