@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from jax import random as jr
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import optimize, stats
 
 import twistjax as tj
 from benchmarks import exact, field
@@ -146,3 +146,58 @@ def test_a_first_move_shares_its_code_only_if_it_runs_the_same_loop(first_inflow
     assert fits["long"].twisted and fits["short"].twisted
     assert_estimates(fits["long"], increments.sum())
     assert_estimates(fits["short"], increments[:3].sum())
+
+
+SHARP = MODEL.replace(log_potential=lambda p, x, y, t: norm.logpdf(y, x))
+CENSUS = np.array([4.0, 6, 9, 5, 3, 7, 8, 4, 2, 5, 9, 6, 3, 4, 8, 7, 2, 5, 10, 6])
+
+
+def sharp_truth(stay):
+    moves = np.linalg.matrix_power(stats.binom.pmf(K - 1, K[:, None], stay), 3)
+    potentials = stats.norm.pdf(CENSUS[:, None], K)
+    return exact.forward(np.eye(len(K))[4], lambda t: moves, potentials)[0].sum()
+
+
+def test_steered_counts_vary_less_than_plain_ones():
+    sizes = {"n_particles": 256, "n_replicates": 200}
+    twist = tj.learn_twist(KEY, SHARP, CENSUS, n_particles=256)[0]
+    steered = tj.estimate(KEY, SHARP, CENSUS, twist=twist, **sizes)
+    plain = tj.estimate(KEY, SHARP, CENSUS, method=tj.Bootstrap(), **sizes)
+    assert_estimates(steered, sharp_truth(0.8))
+    assert np.var(steered.replicates) < np.var(plain.replicates) / 20
+
+
+def test_a_steered_fit_reaches_the_exact_maximum():
+    best = optimize.minimize_scalar(lambda stay: -sharp_truth(stay), bounds=(0.5, 0.95))
+    curvature = -np.diff([sharp_truth(best.x + step) for step in (-1e-3, 0, 1e-3)], 2)[0] / 1e-6
+    guess = SHARP.replace(params={"stay": 0.3})
+    fit = tj.maximize(KEY, guess, CENSUS, bounds={"stay": (0, 1)}, progress=False)
+    assert fit.converged and fit.trace["twisted"][-1]
+    assert sharp_truth(float(fit.params["stay"])) > -best.fun - 0.02
+    assert fit.params_se["stay"] == pytest.approx(curvature**-0.5, rel=0.1)
+
+
+@pytest.mark.heavy
+def test_an_exact_aim_is_not_tempered():
+    """Before a jump the look-ahead fits poorly, but that says nothing against the aim."""
+    model, ys, exactly = field.jumps()
+    fit = tj.estimate(KEY, model, ys)
+    assert_estimates(fit, exactly)
+    assert fit.standard_error < 0.005
+
+
+def test_learning_reaches_an_outlier():
+    """No plain particle comes near it, and most lie on the floor of the potential."""
+    ys, k = np.array([9.0, 11, 8, 30, 22, 14]), np.arange(120)
+    day = tj.substeps(_leak, n_steps=2)
+    model = tj.Model(
+        lambda key, p, x, t: 10.0,
+        day,
+        lambda p, x, y, t: jnp.logaddexp(norm.logpdf(y, x, 1 + x / 20), -40),
+        {"inflow": 2.0},
+    )
+    one = stats.binom.pmf(k, k[:, None], 0.8) @ stats.poisson.pmf(k - k[:, None], 2.0)
+    potentials = stats.norm.pdf(ys[:, None], k, 1 + k / 20) + np.exp(-40)
+    fit = tj.estimate(KEY, model, ys)
+    assert_estimates(fit, exact.forward(np.eye(120)[10], lambda t: one @ one, potentials)[0].sum())
+    assert fit.reliable and fit.standard_error < 0.03

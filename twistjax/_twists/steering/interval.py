@@ -162,7 +162,8 @@ class Interval:
 
         moved = self._leave(walk.held, self._with(shared, changing))
         noise = (seeds if walk.held.seed is None else walk.held.seed), walk.outputs
-        last = kept(Cloud(walk.held, changing, log_w, log_w))
+        log_h = control.row(row.lookaheads, -1).capped(self._coordinates(walk.held))
+        last = kept(Cloud(walk.held, changing, log_w, times(log_w, log_h)))
         move = Move(moved, noise, remote=walk.log_ratio > _REMOTE, stages=(clouds, last))
         return Crossing(move, log_w, walk.ancestors, totals.sum(), ess.min(), needed.any())
 
@@ -180,7 +181,8 @@ class Interval:
 
         def stage(target: Array, i: Array) -> tuple[Array, Any]:
             now, j = control.stored(control.row(clouds, i)), jnp.maximum(i - 1, 0)
-            fitted = fit(flat, self._coordinates(now.held), now.log_weights, target)
+            z, former = self._coordinates(now.held), now.log_selection - now.log_weights
+            fitted = fit(flat, z, now.log_weights, target, former)
 
             def step_back() -> tuple[Array, Guide, Array]:
                 cloud = control.stored(control.row(clouds, j))

@@ -22,8 +22,9 @@ _OFFSET = 0.4  # added to a count before its root or logarithm is taken
 _LEAST_ESS = 0.25  # of the regression's weights, as a share of the particles
 _DEEPEST = 30.0  # below its mean, that a target is taken to lie
 _RIDGE = 1e-3  # logarithms need it all, since they are nearly quadratics themselves
-_PRIOR = 10.0  # precision of each coefficient
+_PRIOR = 10.0  # precision of each coefficient, about its former value
 _CAUTION = 0.5  # the share of a fit that is given up, for each unit of variance that it leaves
+_LEAST_TRUST = 0.5
 _MARGIN = 1.0  # above its highest value amid the particles, where a look-ahead levels off
 
 
@@ -106,23 +107,31 @@ def _placed(blank: Lookahead, z: Array, weights: Array) -> tuple[Lookahead, Arra
 
 
 def _least_squares(
-    placed: Lookahead, has_log: Array, z: Array, response: Array, weights: Array
+    placed: Lookahead, has_log: Array, z: Array, responses: Array, weights: Array
 ) -> tuple[Lookahead, Array]:
-    """The concave fit, and the variance that the best fit leaves."""
+    """The concave fit, and the variance that the best fit to the target leaves.
+
+    The `responses` are the former look-ahead and the target.
+    """
     d, is_dense, (deviations, logs) = len(z), placed.basis.ndim == 3, placed._deviations(z)
     u = la.matvec(placed.basis, deviations)
     rows, columns = np.triu_indices(d)
     products = jnp.concatenate([u[i][None] * u[i:] for i in range(d)]) if is_dense else u * u
     linear = [u] if logs is None else [u, jnp.where(has_log, logs, 0)]
-    design, k = jnp.concatenate([*linear, products, response[None]]), d * len(linear)
+    design, k = jnp.concatenate([*linear, products, responses]), d * len(linear)
     design = design - la.dot(design, weights)[:, None]
     gram = la.dot(design * weights[None], design.T)
-    normal, moments = gram[:-1, :-1], gram[:-1, -1:]
+    normal, former, moments = gram[:-2, :-2], gram[:-2, -2:-1], gram[:-2, -1:]
     # A coefficient is held back by how little its term varies.
     ridge = _RIDGE * (jnp.clip(1 - jnp.diag(normal), 0.01, 1) if logs is None else 1)
     normal = normal + jnp.diag(ridge + 1e-5 * jnp.diag(normal))
-    residual = jnp.maximum(gram[-1, -1] - jnp.sum(la.solve(normal, moments) * moments), 0)
-    normal = normal + jnp.eye(len(normal)) * (_PRIOR * residual * jnp.sum(weights**2))
+    before, best = jnp.split(la.solve(normal, gram[:-2, -2:]), 2, 1)
+    residual = jnp.maximum(gram[-1, -1] - jnp.sum(best * moments), 0)
+    # A poor fit steers poorly, which spoils the next target. So go only part of the way to it.
+    trust = jnp.maximum(1 - _CAUTION * residual, _LEAST_TRUST)
+    prior = _PRIOR * residual * jnp.sum(weights**2)
+    normal = normal + prior * jnp.eye(len(normal))
+    moments = former + trust * (moments - former) + prior * before
     second = la.solve(normal, moments)[k:]
 
     # The quadratic is made concave, and then the rest is fitted again.
@@ -135,7 +144,7 @@ def _least_squares(
     else:
         second = jnp.minimum(second, 0)
         curvature = -2 * second
-    first = la.solve(normal[:k, :k], moments[:k] - la.dot(gram[:k, k:-1], second))
+    first = la.solve(normal[:k, :k], moments[:k] - la.dot(gram[:k, k:-2], second))
     found = placed._replace(curvature=curvature, slope=first[:d])
     if is_dense:
         basis = la.matmul(axes.T[..., None], placed.basis)
@@ -143,20 +152,21 @@ def _least_squares(
     return found if logs is None else found._replace(logs=first[d:]), residual
 
 
-def fit(blank: Lookahead, z: Array, log_weights: Array, target: Array) -> Fitted:
-    """Least squares, under smoothing weights that are tempered until they rest on many."""
-    usable = jnp.isfinite(la.total(z) + log_weights + target)
+def fit(blank: Lookahead, z: Array, log_weights: Array, target: Array, former: Array) -> Fitted:
+    """Least squares, under smoothing weights that are tempered until they rest on many.
+
+    A poor fit is shrunk towards zero. While few particles have reached the target, it is shrunk
+    towards the `former` look-ahead instead, so that each pass leads them nearer to an outlier.
+    """
+    usable = jnp.isfinite(la.total(z) + log_weights + target + former)
     n_usable, z = usable.astype(z.dtype).sum(), jnp.where(usable[None], z, 0)
     posterior = weigh(jnp.where(usable, log_weights + target, -jnp.inf))
-    weights = regression.cooled(posterior, _LEAST_ESS * n_usable)
-    response = jnp.maximum(regression.centred(target[None], weights)[1][0], -_DEEPEST)
-    found, residual = _least_squares(*_placed(blank, z, weights), z, response, weights)
-
-    # A poor fit steers poorly, which spoils the next target. This breaks that cycle.
-    trust = jnp.maximum(1 - _CAUTION * residual, 0.3)
-    curvature = trust * regression.within_reach(found.curvature, found.slope, residual)
-    logs = None if found.logs is None else trust * found.logs
-    found = found._replace(curvature=curvature, slope=trust * found.slope, logs=logs)
+    weights = regression.cooled(posterior, least_ess := _LEAST_ESS * n_usable)
+    former = former * jnp.maximum(1 - posterior.ess / least_ess, 0)
+    responses = jnp.maximum(regression.centred(jnp.stack([former, target]), weights)[1], -_DEEPEST)
+    found, residual = _least_squares(*_placed(blank, z, weights), z, responses, weights)
+    curvature = regression.within_reach(found.curvature, found.slope, residual)
+    found = found._replace(curvature=curvature)
     highest = jnp.max(jnp.where(weights * len(weights) > 1e-3, found(z), -jnp.inf))
     failed = ~((n_usable > 1) & jnp.isfinite(highest + residual))
     found = control.select(failed, blank, found._replace(ceiling=highest + _MARGIN))
