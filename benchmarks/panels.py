@@ -183,7 +183,7 @@ def main():
         sets={"type": int, "default": 20},
         towns={"type": int, "default": 20},
         weeks={"type": int, "default": 730},
-        tolerance={"type": float, "default": 0.45},
+        tolerance={"type": float, "default": 0.5},
     )
     if args.quick:
         return gompertz(3, False, method=tj.Bootstrap(), n_starts=1, max_rounds=2)
