@@ -187,8 +187,8 @@ class Surface:
         learn = functools.partial(self._learn_best, _seeds(rng), self.chart.position(w))
         return self.replace(twist=functools.cache(learn))
 
-    def without_twist(self, rng: Rng, w: np.ndarray) -> "Surface | None":
-        """Plain runs, if time is short and they would do for less than a twisted run costs."""
+    def without_twist(self, rng: Rng, w: np.ndarray, price: float = 1) -> "Surface | None":
+        """Plain runs, if runs are slow and `price` of the largest plain ones would do."""
         if self.estimator.method or not self.estimator.may_grow or self._cheap_share >= _PRICE:
             return None
         seed, z = _seeds(rng), self.chart.position(w)
@@ -196,9 +196,10 @@ class Surface:
         def measure() -> Any:
             return drive(_PlainVariance(self.estimator), self._at(z), self._series, seed)
 
-        size = self._plain_size(float(self._recall((seed, z), measure, 0)))
-        plain = self.replace(kind=Kind.PLAIN, n_runs=1, n_plain_particles=size)
-        return plain if size <= _PRICE * PLAIN_PARTICLES else None
+        variance = float(self._recall((seed, z), measure, 0))
+        n_runs, size = max(round(variance / TOLERANCE**2), 1), self._plain_size(variance)
+        plain = self.replace(kind=Kind.PLAIN, n_runs=n_runs, n_plain_particles=size)
+        return plain if n_runs <= price else None
 
     def tuned(self, rng: Rng, w: np.ndarray, design: np.ndarray, most_runs: int) -> "Surface":
         """With the kind of run that pilots find best for its cost, and enough of them.
@@ -217,6 +218,8 @@ class Surface:
             return drive(_Chooser(self.estimator), *inputs)
 
         kind, variance = self._recall((seed, z, other), choose, _Choice(0, 0))
+        if kind == Kind.OWN and (plain := self.without_twist(rng, w, _LEARNING * _PRICE)):
+            return plain
         # With no margin, since the variance may be that of the worst point.
         n_runs = math.ceil(np.clip(np.nan_to_num(variance) / TOLERANCE**2, 1, most_runs))
         size = self._plain_size(float(variance)) if kind == Kind.PLAIN else PLAIN_PARTICLES
