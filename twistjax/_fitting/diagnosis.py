@@ -109,7 +109,7 @@ def far_from_quadratic(
     return np.isin(np.arange(len(known)), rows[misses.any(0) | is_cut])
 
 
-def beyond_reach(peak: Peak, rivals: list[Peak], errors: np.ndarray) -> np.ndarray:
+def misses_a_rival(peak: Peak, rivals: list[Peak], errors: np.ndarray) -> np.ndarray:
     """For each value, whether its Wald interval leaves out a rival peak that is nearly as high."""
     space = peak.surface.chart.space
     values = np.array([space.values(p.z) for p in (peak, *rivals) if p.level > peak.level - CUTOFF])

@@ -10,7 +10,7 @@ import numpy as np
 
 from twistjax._fitting.chart import Chart
 from twistjax._fitting.climb import Peak, climb
-from twistjax._fitting.diagnosis import beyond_reach, far_from_quadratic, flatness, wall
+from twistjax._fitting.diagnosis import far_from_quadratic, flatness, misses_a_rival, wall
 from twistjax._fitting.fit import Fit
 from twistjax._fitting.hills import Hill, disagreement, is_near, merged
 from twistjax._fitting.matrices import conditional
@@ -123,7 +123,7 @@ class Fitter:
             known = ~(at_bound | is_flat) & (np.diag(own) > 0)
             own = np.where(np.outer(known, known), own, np.nan)
             skewed = far_from_quadratic(rng, peak, covariance, known)
-            skewed |= beyond_reach(peak, [hill.peak for hill in hills[1:]], np.sqrt(np.diag(own)))
+            skewed |= misses_a_rival(peak, [hill.peak for hill in hills[1:]], np.sqrt(np.diag(own)))
         if peak.noise > 2 * TOLERANCE:
             reasons.append(
                 f"Likelihoods scatter by {peak.noise:.2g}, which is too noisy. Raise `n_particles`."
