@@ -196,7 +196,7 @@ class Surface:
         def measure() -> Any:
             return drive(_PlainVariance(self.estimator), self._at(z), self._series, seed)
 
-        variance = float(np.fmin(self._recall((seed, z), measure, 0), 1e4))  # or it may be NaN
+        variance = float(np.fmin(self._recall((seed, z), measure, 0), 1e4))  # so that it rounds
         n_runs, size = max(round(variance / TOLERANCE**2), 1), self._plain_size(variance)
         plain = self.replace(kind=Kind.PLAIN, n_runs=n_runs, n_plain_particles=size)
         return plain if n_runs <= price else None
