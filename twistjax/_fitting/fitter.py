@@ -70,7 +70,7 @@ class Fitter:
         first = hills[0].peak
         runs = first.surface.replace(kind=Kind.ROUGH)(rng, [first.w] * 6)
         if runs.min() > -np.inf and runs.std(ddof=1) < _TOO_ROUGH:
-            # The log of a run is too low by about its variance, so less than that cannot be told.
+            # The log of a run is biased in step with its variance, which hides smaller gains.
             rough = functools.partial(self._climbed, rng, Kind.ROUGH, slack=2 * runs.var(ddof=1))
             return merged(rng, hills, rough)
         levels = [hill.peak.surface.apart(rng, [hill.peak.w] * 2).max() for hill in hills]
