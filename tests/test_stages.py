@@ -201,3 +201,32 @@ def test_learning_reaches_an_outlier():
     fit = tj.estimate(KEY, model, ys)
     assert_estimates(fit, exact.forward(np.eye(120)[10], lambda t: one @ one, potentials)[0].sum())
     assert fit.reliable and fit.standard_error < 0.03
+
+
+def _imported(key, p, x, s, dt):
+    stay, infect = jax.random.split(key)
+    return tj.random.binomial(stay, x, 0.5) + tj.random.poisson(infect, 0.45 * x + 0.002)
+
+
+@pytest.mark.heavy
+def test_learning_sees_where_an_infection_has_died_out():
+    """Each report needs a rare import. Under the smoothing weights alone, the error is near 0.8."""
+    ys, k = np.tile(np.eye(12)[9], 4), np.arange(60)
+    model = tj.Model(
+        lambda key, p, x, t: 0.0,
+        tj.substeps(_imported, n_steps=4),
+        lambda p, x, y, t: jnp.logaddexp(tj.logpmf.binomial(y, x, 0.4), -40),
+        {},
+    )
+    one = np.array(
+        [
+            np.convolve(stats.binom.pmf(k, x, 0.5), stats.poisson.pmf(k, 0.45 * x + 0.002))[:60]
+            for x in k
+        ]
+    )
+    moves, potentials = np.linalg.matrix_power(one, 4), stats.binom.pmf(ys[:, None], k, 0.4)
+    exactly = exact.forward(np.eye(60)[0], lambda t: moves, potentials)[0].sum()
+    twist, _ = tj.learn_twist(KEY, model, ys, n_particles=512)
+    fit = tj.estimate(KEY, model, ys, twist=twist, n_particles=1024, n_replicates=64)
+    assert_estimates(fit, exactly)
+    assert np.std(fit.replicates) < 0.5

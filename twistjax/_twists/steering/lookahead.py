@@ -13,13 +13,16 @@ from jax import Array, lax
 
 from twistjax._numerics import control
 from twistjax._numerics import linalg as la
-from twistjax._numerics.weights import weigh
+from twistjax._numerics.weights import Weights, weigh
 from twistjax._twists import regression
 
 MOST_DENSE = 10  # coordinates: above this, there are too many products of pairs to fit
 
 _OFFSET = 0.4  # added to a count before its root or logarithm is taken
 _LEAST_ESS = 0.25  # of the regression's weights, as a share of the particles
+_LONGEST = 3.0  # step down from one fit to the next
+_MOST_WASTED = 0.05  # the share of a fit's weight that may lie more than that above the target
+_MOST_FITS = 4
 _DEEPEST = 30.0  # below its mean, that a target is taken to lie
 _RIDGE = 1e-3  # logarithms need it all, since they are nearly quadratics themselves
 _PRIOR = 10.0  # precision of each coefficient, about its former value
@@ -152,22 +155,68 @@ def _least_squares(
     return found if logs is None else found._replace(logs=first[d:]), residual
 
 
+class _Attempt(NamedTuple):
+    lookahead: Lookahead
+    residual: Array
+    weights: Array  # of its regression
+    values: Array  # at the particles
+
+
+def _secant(wanted: Weights, reached: Weights) -> tuple[Array, Weights]:
+    """A step in each log-weight, and weights under which the steps add up to `wanted − reached`.
+
+    A regression of these steps is at rest when both give each of its terms the same mean.
+    """
+    step = jnp.maximum(jnp.where(reached.log > -jnp.inf, wanted.log - reached.log, 0), -_LONGEST)
+    slope = jnp.where(jnp.abs(step) < 1e-3, reached.linear, (wanted.linear - reached.linear) / step)
+    return step, weigh(jnp.log(jnp.maximum(slope, 0)))
+
+
+def _with_ceiling(found: Lookahead, z: Array, weights: Array) -> Lookahead:
+    highest = jnp.max(jnp.where(weights * len(weights) > 1e-3, found(z), -jnp.inf))
+    return found._replace(ceiling=highest + _MARGIN)
+
+
 def fit(blank: Lookahead, z: Array, log_weights: Array, target: Array, former: Array) -> Fitted:
     """Least squares, under smoothing weights that are tempered until they rest on many.
+
+    Those weights are blind to where the target is almost 0, as where an infection has died out. So
+    a fit that would waste particles there is reweighted, towards the least cross-entropy.
 
     A poor fit is shrunk towards zero. While few particles have reached the target, it is shrunk
     towards the `former` look-ahead instead, so that each pass leads them nearer to an outlier.
     """
-    usable = jnp.isfinite(la.total(z) + log_weights + target + former)
-    n_usable, z = usable.astype(z.dtype).sum(), jnp.where(usable[None], z, 0)
-    posterior = weigh(jnp.where(usable, log_weights + target, -jnp.inf))
-    weights = regression.cooled(posterior, least_ess := _LEAST_ESS * n_usable)
-    former = former * jnp.maximum(1 - posterior.ess / least_ess, 0)
-    responses = jnp.maximum(regression.centred(jnp.stack([former, target]), weights)[1], -_DEEPEST)
-    found, residual = _least_squares(*_placed(blank, z, weights), z, responses, weights)
+    usable = jnp.isfinite(la.total(z) + log_weights + former) & (target < jnp.inf)
+    n_alive = (usable & (target > -jnp.inf)).astype(z.dtype).sum()
+    z, least_ess = jnp.where(usable[None], z, 0), _LEAST_ESS * n_alive
+
+    def weighed_by(values: Array) -> Weights:
+        return weigh(jnp.where(usable, log_weights + values, -jnp.inf))
+
+    smoothing = weighed_by(target)
+    former = former * jnp.maximum(1 - smoothing.ess / least_ess, 0)
+
+    def refit(state: tuple[Array, _Attempt]) -> tuple[Array, _Attempt]:
+        n_fits, values = state[0] + 1, state[1].values
+        step, secant = _secant(smoothing, weighed_by(values))
+        weights = regression.cooled(secant, least_ess / n_fits)
+        responses = regression.centred(jnp.stack([former, values + step]), weights)[1]
+        responses = jnp.maximum(responses, -_DEEPEST)
+        found, residual = _least_squares(*_placed(blank, z, weights), z, responses, weights)
+        return n_fits, _Attempt(
+            found, residual, weights, _with_ceiling(found, z, weights).capped(z)
+        )
+
+    def goes_on(state: tuple[Array, _Attempt]) -> Array:
+        n_fits, reached = state[0], weighed_by(state[1].values)
+        wasted = jnp.where(reached.log > smoothing.log + _LONGEST, reached.linear, 0).sum()
+        return (n_fits == 0) | ((n_fits < _MOST_FITS) & (wasted > _MOST_WASTED))
+
+    zero = jnp.zeros(())
+    start = _Attempt(blank, zero, smoothing.linear, target)
+    found, residual, weights, _ = lax.while_loop(goes_on, refit, (zero, start))[1]
     curvature = regression.within_reach(found.curvature, found.slope, residual)
-    found = found._replace(curvature=curvature)
-    highest = jnp.max(jnp.where(weights * len(weights) > 1e-3, found(z), -jnp.inf))
-    failed = ~((n_usable > 1) & jnp.isfinite(highest + residual))
-    found = control.select(failed, blank, found._replace(ceiling=highest + _MARGIN))
-    return Fitted(found, jnp.where(failed, 0, residual), posterior.ess, failed)
+    found = _with_ceiling(found._replace(curvature=curvature), z, weights)
+    failed = ~((n_alive > 1) & jnp.isfinite(found.ceiling + residual))
+    found = control.select(failed, blank, found)
+    return Fitted(found, jnp.where(failed, 0, residual), smoothing.ess, failed)
