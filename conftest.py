@@ -1,5 +1,6 @@
 """Set-up for the tests and the docstring examples. Most of their time goes on compiling."""
 
+import gc
 import os
 import tempfile
 
@@ -11,7 +12,10 @@ import twistjax
 
 matplotlib.use("agg")
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+    )
 
 
 def pytest_configure(config):
@@ -22,6 +26,12 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and the collector would keep walking over all the others."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)
