@@ -150,7 +150,8 @@ class Estimator:
         """Learn a twist unless given one, and choose between it and plain runs.
 
         With a `tolerance`, plain runs are taken at once if `n_uses` such estimates would be done
-        before a twist was compiled and learnt. `n_sharing` units of a panel share that compiling.
+        before a twist was compiled and learnt. `n_sharing` units of a panel share that compiling,
+        and the errors of their pilots average out.
         """
         if isinstance(loops, InGraph):
             model, series, twist, tolerance = lax.stop_gradient((model, series, twist, tolerance))
@@ -165,9 +166,9 @@ class Estimator:
             return self.pilots(loops, model, series, seed, twist, wanted)
 
         def for_tolerance(so_far: Pilots) -> Any:
-            return (
-                0 if tolerance is None else so_far.wanted(xp, tolerance, xp is np and self.may_grow)
-            )
+            if tolerance is None:
+                return 0
+            return so_far.wanted(xp, tolerance * n_sharing**0.5, xp is np and self.may_grow)
 
         def learnt() -> tuple[Twist, Evidence]:
             if twist is None:
@@ -204,8 +205,8 @@ class Estimator:
 
             def wanted(twisted: Pilots) -> Any:
                 ratio = gain(twisted)
-                enough = xp.where(ratio < _CLOSE, 12, 0)
-                return xp.where(ratio < 1 / _CLOSE, 0, xp.maximum(enough, for_tolerance(twisted)))
+                to_choose = xp.where((ratio >= 1 / _CLOSE) & (ratio < _CLOSE), 12, 0)
+                return xp.maximum(to_choose, xp.where(ratio > 1, for_tolerance(twisted), 0))
 
             twisted = pilots(twist, wanted)
             is_idle = ~(gain(twisted) > 1)

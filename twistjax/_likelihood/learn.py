@@ -27,7 +27,7 @@ from twistjax._twists.methods.default import check_method, default_method
 
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 10
 _PATIENCE = 2  # iterations in a row that bring no progress
-_LEAST_SUPPORT = 1 / 40  # the smoothing weights' ESS over N, below which a fit is a guess
+_LEAST_SUPPORT = 1 / 10  # the smoothing weights' ESS over N, below which a fit is a guess
 _FAR_BEHIND = 4.0  # in log-likelihood, for a twin to have lost a mode
 
 # A branch that no run takes, so that even a key used twice leaves the estimate unbiased.

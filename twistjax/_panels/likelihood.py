@@ -57,7 +57,7 @@ class _Tune:
             return lambda: np.float32(estimator.cost(model, series, twist))
 
         def wanted(so_far: Pilots) -> Any:
-            return so_far.wanted(np, tolerance, estimator.may_grow)
+            return so_far.wanted(np, tolerance * self.n_units**0.5, estimator.may_grow)
 
         if self.may_grow and isinstance(loops, OnHost):
             own, compiling = sizing.in_use(tuning.twist), sizing.ONE_PROGRAM / self.n_units
