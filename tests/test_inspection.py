@@ -98,6 +98,23 @@ def test_a_lag_needs_one_row_fewer():
         prepared(drifting(lambda u, x, t: u[t - 2], 5), YS)
 
 
+def test_a_move_before_the_first_observation_needs_its_own_row():
+    def starting(start):
+        move = tj.substeps(lambda key, p, x, s, dt: x + s, n_steps=2, start=start)
+        first = move.after(lambda key, p, x, t: 0.0)
+        return tj.Model(first, move, lambda p, x, y, t: -x, {"times": np.arange(7.0)})
+
+    assert prepared(starting(lambda p, t: p["times"][t]), YS).length == 6
+    with pytest.warns(ModelWarning, match="t = 0, `initial` reads before the start"):
+        prepared(starting(lambda p, t: p["times"][t - 1]), YS)
+
+
+def test_a_warning_points_at_the_caller():
+    with pytest.warns(ModelWarning, match="before the start") as caught:
+        tj.explain(drifting(lambda u, x, t: u[t - 2], 5), YS)
+    assert caught[0].filename == __file__
+
+
 @pytest.mark.parametrize(
     "drift", [lambda u, x, t: jnp.where(x > 0, u[t], 0), lambda u, x, t: jnp.take(u, t)]
 )

@@ -14,10 +14,13 @@ class ModelWarning(UserWarning):
     """Input that might be meant, but is more often a mistake."""
 
 
+_NOT_THE_USER = "twistjax", "jax", "contextlib"  # the last is in every decorated call
+
+
 def warn(message: str) -> None:
     """A `ModelWarning` that points at the first caller outside the library and JAX."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("twistjax", "jax"):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USER:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ModelWarning, stacklevel=level)
 

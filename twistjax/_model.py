@@ -168,7 +168,7 @@ def log_potentials(model: Model, x: PyTree, y: PyTree, t: Array) -> Array:
         if jnp.size(value) != 1:  # a table of one column gives shape (1,)
             raise ValueError(
                 f"`log_potential` must return a scalar, but returned shape {jnp.shape(value)}. "
-                "Sum it over the observation's coordinates."
+                "Sum it over the observation's coordinates, or drop a column that only holds times."
             )
         if jnp.result_type(value).kind in "bc":
             raise TypeError(f"`log_potential` must return a real number, not {value!r}.")

@@ -39,12 +39,15 @@ def _is_note(node: Node) -> bool:
     return node.name == "name" and node.params["name"].startswith(_notes.PREFIX)
 
 
+class _ComplaintError(Exception):
+    """Ends an audit, since each further operation would be compiled by itself."""
+
+
 class _Audit(Interpreter):
-    """Runs a program on known values, and lists the arguments that are out of range."""
+    """Runs a program on known values, up to the first argument that is out of range."""
 
     def __init__(self) -> None:
         super().__init__((), self._drawn)
-        self.complaints: list[str] = []
 
     def enters(self, node: Node) -> bool:
         return not _is_note(node) and any(n.form == "draw" or _is_note(n) for n in node.walk())
@@ -66,14 +69,17 @@ class _Audit(Interpreter):
 
     def _judge(self, node: Node, complaint: str, value: Any, ok: Any) -> None:
         if (bad := np.asarray(value)[~np.asarray(ok)]).size:
-            self.complaints.append(f" At {node.line}, {complaint.format(f'{bad[0]:.7g}')}.")
+            raise _ComplaintError(f" At {node.line}, {complaint.format(f'{bad[0]:.7g}')}.")
 
 
 def _first_complaint(f: Callable[..., Any], *args: Any) -> str:
-    program, audit = trace(f, *args)[0], _Audit()
-    with jax.disable_jit():  # so that loops run in Python
-        audit.run(program, jax.tree.leaves(args), None)
-    return "".join(audit.complaints[:1])
+    program = trace(f, *args)[0]
+    try:
+        with jax.disable_jit():  # so that loops run in Python
+            _Audit().run(program, jax.tree.leaves(args), None)
+    except _ComplaintError as complaint:
+        return str(complaint)
+    return ""
 
 
 def _show(population: PyTree) -> str:

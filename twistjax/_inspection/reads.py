@@ -39,7 +39,8 @@ def _examine(traces: Traces, inputs: Inputs) -> tuple[list[_Finding], set[Hashab
         elif id(node.eqn) in wraps and (negative := values[0].data) is not None:
             # A lag before the first row. An index that is always or often negative is meant.
             early = negative.reshape(len(negative), -1).sum(1)
-            if TIME in output.sources and early[0] > early[-1] == 0 and np.all(np.diff(early) <= 0):
+            ends = early[-1] == 0 or function == "initial"  # which has no later time to tell by
+            if TIME in output.sources and early[0] > 0 and ends and np.all(np.diff(early) <= 0):
                 fault = f"before the start of a table, and so from its end, in {node.line}"
                 return examination.flag(output, negative, fault, MAYBE)
         return output
