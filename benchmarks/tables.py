@@ -1,4 +1,4 @@
-"""Rewrite the tables of docs/benchmarks.md from the results saved in benchmarks/output/.
+"""Rewrite the tables of the docs from the results saved in benchmarks/output/.
 
 A table stands between the lines `<!-- table NAME -->` and `<!-- end -->`.
 Saved rows take the place of those with the same first cell, so a table can be measured in parts.
@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks import measure
 
-PAGE = Path(__file__).parent.parent / "docs/benchmarks.md"
+PAGES = [Path(__file__).parent.parent / f"docs/{name}.md" for name in ("benchmarks", "paper")]
 TABLE = re.compile(r"^<!-- table ([^\n]+) -->\n((?:(?!<!-- table ).)*?)^<!-- end -->$", re.M | re.S)
 
 
@@ -39,4 +39,5 @@ def rewritten(text):
 
 
 if __name__ == "__main__":
-    PAGE.write_text(rewritten(PAGE.read_text()))
+    for page in PAGES:
+        page.write_text(rewritten(page.read_text()))

@@ -1,7 +1,6 @@
 """The linear-Gaussian study: learnt and optimal twists, and two bootstrap baselines."""
 
 import functools
-import itertools
 import math
 
 import jax
@@ -14,6 +13,16 @@ from benchmarks.gains import run_once
 
 N = 200
 BUCKET = 2000  # equal-compute counts are rounded up to this, so that few sizes are compiled
+COMPARED = "BPF (=C)", "BPF (=S)", "learnt"
+# The paper's relative errors of those filters, for each σ² and Ñ.
+PUBLISHED = {
+    (0.25, 25): (0.06, 52, 1.23),
+    (0.25, 50): (0.05, 101, 1.20),
+    (0.25, 100): (0.02, 26, 0.72),
+    (1.0, 25): (0.11, 29, 0.88),
+    (1.0, 50): (0.10, 43, 1.31),
+    (1.0, 100): (0.05, 33, 0.99),
+}
 OPTIMAL = tj.Given(lambda p, x, t: x @ (p["slope"][t] - 0.5 * p["curvature"][t] @ x))
 
 
@@ -61,7 +70,7 @@ def relative_mse(errors, reference):
 
 
 def main(quick):
-    settings = [(1.0, 25)] if quick else list(itertools.product((0.25, 1.0), (25, 50, 100)))
+    settings = [(1.0, 25)] if quick else PUBLISHED
     figure, axes = pyplot.subplots(2, 3, figsize=(12, 6), sharey="row", layout="constrained")
     table, rows = measure.Table("paper_linear_mse"), []
     for ax, (variance, n_inner) in zip(axes.flat, settings, strict=False):
@@ -71,11 +80,11 @@ def main(quick):
         runs = measure.in_parallel(functools.partial(repetition, model, ys, n_inner), keys)
         errors = {name: np.array([run[name] for run in runs], float) - truth for name in runs[0]}
 
-        setting, others = {"σ²": variance, "Ñ": n_inner}, ("BPF (=C)", "BPF (=S)", "learnt")
+        setting = {"σ²": variance, "Ñ": n_inner}
+        theirs = zip(COMPARED, PUBLISHED[variance, n_inner], strict=True)
+        both = {k: f"{relative_mse(errors[k], errors['optimal'])} [{v}]" for k, v in theirs}
         storage = {"BPF (=S) / learnt": relative_mse(errors["BPF (=S)"], errors["learnt"])}
-        table.add(
-            setting | {k: relative_mse(errors[k], errors["optimal"]) for k in others} | storage
-        )
+        table.add(setting | both | storage)
         for name, ratios in jax.tree.map(np.exp, errors).items():
             low, high = np.quantile(ratios, [0.1, 0.9])
             rows.append(

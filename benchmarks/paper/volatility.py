@@ -37,5 +37,6 @@ def main(quick):
     table = measure.Table("paper_volatility")
     for name, e in errors.items():
         row = {"filter": name, "N": sizes[name], "RMSE": np.sqrt(np.mean(e**2))}
-        table.add(row | {"MSE over Partial's": relative_mse(e, errors["Partial"])})
+        ratio = "" if name == "Partial" else relative_mse(e, errors["Partial"])
+        table.add(row | {"MSE over Partial's": ratio})
     tj.plot.errors(errors, 0).figure.savefig(measure.output("paper_volatility.png"), dpi=80)
