@@ -9,7 +9,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 CORE := $(patsubst %,tests/test_%.py,steering filter edges programs continuing tracing random \
 	kernels resampling culprit input inspection tables arrays logpmf stored space)
 
-.PHONY: demo test test-rest test-all test-newest test-oldest lint docs notebooks wheel paper benchmarks
+.PHONY: demo test test-rest test-all test-newest test-oldest lint docs notebooks wheel paper benchmarks quick
 
 demo: $(VENV)/.base
 	$(BIN)/python -m twistjax
@@ -45,18 +45,17 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-# FLAGS=--inplace stores the new pictures. The sixth and seventh take minutes each, so name them:
-# NOTEBOOKS=notebooks/6_measles.ipynb.
-NOTEBOOKS ?= notebooks/[1-5]*.ipynb
+# FLAGS=--inplace stores the new pictures.
+NOTEBOOKS ?= notebooks/*.ipynb
 notebooks: $(VENV)/.dev
 	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(FLAGS)
 
 wheel: $(VENV)/.dev
 	.ci/check-wheel $(abspath $(BIN))/python
 
-# FLAGS=--quick only checks that it runs.
 paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper $(FLAGS)
+	$(BIN)/python -m benchmarks.tables
 
 benchmarks: $(VENV)/.peers
 	for name in gains first_calls tolerance killed rejection samplers overheads scaling devices cores \
@@ -64,6 +63,10 @@ benchmarks: $(VENV)/.peers
 		$(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; done
 	$(BIN)/python -m benchmarks.peers --particles-python $(VENV)-particles/bin/python $(FLAGS)
 	$(BIN)/python -m benchmarks.tables
+
+# Only checks that they run, so their code is not optimised.
+quick:
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(MAKE) benchmarks paper FLAGS=--quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
