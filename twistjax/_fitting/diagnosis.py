@@ -1,5 +1,6 @@
 """What a peak's curvature cannot tell: flat ridges, walls, and whether its intervals hold."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -91,19 +92,25 @@ def wall(rng: Rng, peak: Peak) -> np.ndarray | None:
 def far_from_quadratic(
     rng: Rng, peak: Peak, covariance: np.ndarray, known: np.ndarray
 ) -> np.ndarray:
-    """For each `known` value, whether runs contradict the ends of its Wald interval."""
+    """For each `known` value, whether runs contradict the ends of its Wald interval.
+
+    The profile lies above every run, and a bend may overshoot so far out. So an end is too steep
+    only if it is so both along the bend and straight on.
+    """
     chart, rows = peak.surface.chart, np.flatnonzero(known)
     jacobian, estimates = chart.jacobian(peak.w)[rows], chart.values(peak.w)[rows]
     errors = np.sqrt(np.sum(jacobian @ covariance * jacobian, 1))
     steps = (1 + _MOST_MISS) * _SDS * jacobian @ covariance / errors[:, None]
-    points = chart.inside(peak.w + peak.bend(np.concatenate([-steps, steps])))
-    reached = np.array([chart.values(w)[k] for w, k in zip(points, [*rows, *rows], strict=True)])
+    ends = np.concatenate([-steps, steps])
+    guesses = [ends, peak.bend(ends)] if np.any(peak.bend.sizes) else [ends]
+    points, shape = chart.inside(peak.w + np.concatenate(guesses)), (len(guesses), 2, len(rows))
+    reached = np.array([chart.values(w)[k] for w, k in zip(points, itertools.cycle(rows))])
     n = int(np.clip((peak.noise / _PRECISION) ** 2, 1, 4))
     pooled, doubt = peak.surface.replace(n_runs=n * peak.surface.n_runs), 3 * peak.noise / n**0.5
-    falls = peak.level - pooled.apart(rng, points).reshape(2, -1)
-    expected = ((reached.reshape(2, -1) - estimates) / errors) ** 2 / 2
-    misses = falls > expected / (1 - _MOST_MISS) ** 2 + doubt
-    misses |= falls < expected / (1 + _MOST_MISS) ** 2 - doubt
+    falls = peak.level - pooled.apart(rng, points).reshape(shape)
+    expected = ((reached.reshape(shape) - estimates) / errors) ** 2 / 2
+    misses = (falls > expected / (1 - _MOST_MISS) ** 2 + doubt).all(0)
+    misses |= (falls < expected / (1 + _MOST_MISS) ** 2 - doubt).any(0)
     low, high = chart.space.value_bounds[:, rows]
     is_cut = np.minimum(estimates - low, high - estimates) < (1 - _MOST_MISS) * _SDS * errors
     return np.isin(np.arange(len(known)), rows[misses.any(0) | is_cut])
