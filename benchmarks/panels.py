@@ -12,6 +12,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 
 import twistjax as tj
@@ -19,6 +20,8 @@ from benchmarks import measure, panel_problems, published
 
 KEY = jax.random.key(0)
 FAR = {"r": 0.3, "sigma": 0.1 / 3, "tau": 0.3}  # off by a factor of 3
+BETAS = np.linspace(0.38, 0.66, 6)
+RHOS = np.array([0.02, 0.06, 0.12, 0.2, 0.28, 0.36, 0.45, 0.55, 0.66, 0.78, 0.9, 1])
 
 
 def timed(f, *args, **options):
@@ -89,8 +92,34 @@ def scaling(cases):
         table.add({"call and units": f"{call}, {n_units}"} | json.loads(output))
 
 
+@jax.jit
+def on_grid(key, model, reports):
+    def one(beta, rho):
+        there = model.replace(params=model.params | {"beta": beta, "rho": rho})
+        return tj.particle_filter(key, there, reports, n_particles=2048).log_likelihood
+
+    return jax.lax.map(lambda beta: jax.lax.map(lambda rho: one(beta, rho), RHOS), BETAS)
+
+
+def grid_intervals(panel, data):
+    """Of beta, with no fit: each unit's rho is maximised over a grid, or integrated out."""
+    longest, betas = max(map(len, data.values())), np.linspace(BETAS[0], BETAS[-1], 400)
+    values = [
+        on_grid(key, panel.model(unit), np.append(ys, np.full(longest - len(ys), np.nan)))
+        for key, (unit, ys) in zip(jax.random.split(KEY, len(data)), data.items(), strict=True)
+    ]
+    fine = CubicSpline(np.log(RHOS), values, axis=2)(np.log(np.linspace(RHOS[0], 1, 200)))
+
+    def interval(each):
+        curve = np.polyval(np.polyfit(BETAS, each.sum(0), 3), betas)
+        return betas[curve > curve.max() - 1.92][[0, -1]]
+
+    return {"grid": interval(fine.max(2)), "grid, integrated": interval(logsumexp(fine, 2))}
+
+
 def coverage(n_sets, n_units):
     table, bounds = measure.Table("panels_intervals"), {"beta": (0, None), "rho": (0, 1)}
+    found = []
     for seed in range(n_sets):
         panel, data = panel_problems.outbreaks(n_units, seed)
         start = panel.replace(params=panel.params | {"beta": 1.0, "rho": 0.2})
@@ -98,17 +127,19 @@ def coverage(n_sets, n_units):
         profile, seconds = timed(
             tj.profile, jax.random.key(seed), start, data, "beta", None, **options
         )
-        low, high = map(float, profile.interval)
-        row = {"data set": seed, "low": low, "high": high, "covers 0.5": low < 0.5 < high}
-        table.add(row | {"doubts": profile.reason, "s": seconds})
-    measure.Table("panels_coverage").add(
-        {
-            "data sets": n_sets,
-            "cover the truth": sum(row["covers 0.5"] for row in table.rows),
-            "in doubt": sum(bool(row["doubts"]) for row in table.rows),
-            "median seconds": np.median([row["s"] for row in table.rows]),
-        }
-    )
+        found.append({"profile": np.array(profile.interval)} | grid_intervals(panel, data))
+        row = {how: "{:.3f} to {:.3f}".format(*ends) for how, ends in found[-1].items()}
+        table.add({"data set": seed} | row | {"doubts": profile.reason, "s": seconds})
+    summary = measure.Table("panels_coverage")
+    costs = {
+        "in doubt": sum(bool(row["doubts"]) for row in table.rows),
+        "median seconds": np.median([row["s"] for row in table.rows]),
+    }
+    for how in found[0]:
+        low, high = np.transpose([each[how] for each in found])
+        row = {"interval": how, "cover": int(np.sum((low < 0.5) & (high > 0.5))), "of": n_sets}
+        row |= {"mean low end": low.mean(), "mean high end": high.mean()}
+        summary.add(row | (costs if how == "profile" else {}))
 
 
 def their_filter(town, model, n_weeks):
