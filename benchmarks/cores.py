@@ -42,13 +42,13 @@ def main():
     length = 100 if args.quick else 1000
     cores, table = os.sched_getaffinity(0), measure.Table("cores")
     with process_on({min(cores)}) as one, process_on(cores) as every:
-        for name in args.only:
+        for name in args.only[:1] if args.quick else args.only:
 
             def run(process, _, name=name):
                 return process.submit(call, name, length).result()
 
             runners = {"one": functools.partial(run, one), "all": functools.partial(run, every)}
-            times = measure.race(runners, 5)
+            times = measure.race(runners, 1 if args.quick else 5)
             table.add(
                 {"call": name, "seconds": times["all"], "speed-up": times["one"] / times["all"]}
             )

@@ -67,15 +67,21 @@ def bootstrap_speeds(names, sizes, python):
             )
 
 
-def efficiencies(names, n_runs, python):
+def short_wti():
+    model, ys, _ = problems.wti()
+    plain = tj.estimate(jax.random.key(0), model, ys[:50], method=tj.Bootstrap())
+    return problems.Problem(model, ys[:50], float(plain.log_likelihood))
+
+
+def efficiencies(cases, n_runs, python):
     table = measure.Table("peers_efficiency")
     filters = {
         "smcx bootstrap": in_jax.smcx_bootstrap,
         "smcx guided": in_jax.smcx_guided,
         "smcx auxiliary": in_jax.smcx_auxiliary,
     }
-    for name in names:
-        model, ys, truth = problem = PROBLEMS[name]()
+    for name, make in cases.items():
+        model, ys, truth = problem = make()
         runners = {"twistjax estimate": lambda key, m=model, ys=ys: tj.estimate(key, m, ys)}
         runners |= {peer: build(in_jax.Plain(problem), 4096) for peer, build in filters.items()}
         times = measure.race(runners, 3)
@@ -114,7 +120,9 @@ def main():
     if "bootstrap" in args.only:
         bootstrap_speeds(names, sizes, args.particles_python)
     if "efficiency" in args.only:
-        efficiencies(["thalamic", "wti"], 2 if args.quick else 30, args.particles_python)
+        in_full = {"thalamic": problems.thalamic, "wti": problems.wti}
+        cases, n_runs = ({"wti": short_wti}, 2) if args.quick else (in_full, 30)
+        efficiencies(cases, n_runs, args.particles_python)
     if "first-call" in args.only:
         first_calls(1 if args.quick else 3)
 

@@ -14,8 +14,8 @@ from benchmarks.fitting import pomp_of
 from benchmarks.gains import run_once
 
 
-def their_filter(name, model, n):
-    pomp, theta, _ = pomp_of(name, model, 150)
+def their_filter(name, model, length, n):
+    pomp, theta, _ = pomp_of(name, model, length)
     struct, params = pomp.to_struct(), jnp.array([[theta[k] for k in pomp.canonical_param_names]])
 
     def run(key):
@@ -37,13 +37,13 @@ def scatter(run, n_runs):
     return mean, np.sqrt(np.sum((values - mean) ** 2) / (n_runs - 1)), seconds
 
 
-def compare(name, table, n_runs):
-    (model, ys), key = getattr(published, name)(150), jax.random.key(0)
-    theirs = {n: their_filter(name, model, n) for n in (1024, 8192)}
+def compare(name, table, length, n_runs, method):
+    (model, ys), key = getattr(published, name)(length), jax.random.key(0)
+    theirs = {n: their_filter(name, model, length, n) for n in (1024, 8192)}
     row = {"problem": name}
 
     def estimate(key):
-        return tj.estimate(key, model, ys)
+        return tj.estimate(key, model, ys, method=method)
 
     first = [
         measure.timed(run, key)[1] - measure.timed(run, key)[1] for run in (estimate, theirs[1024])
@@ -70,5 +70,5 @@ if __name__ == "__main__":
     names = "dhaka", "london"
     args = measure.arguments(__doc__, only={"nargs": "+", "choices": names, "default": names})
     table = measure.Table("peers_published")
-    for name in args.only:
-        compare(name, table, 2 if args.quick else 16)
+    for name in args.only[:1] if args.quick else args.only:
+        compare(name, table, *((4, 2, tj.Bootstrap()) if args.quick else (150, 16, None)))
