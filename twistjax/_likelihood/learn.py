@@ -27,7 +27,6 @@ from twistjax._twists.methods.default import check_method, default_method
 
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 10
 _PATIENCE = 2  # iterations in a row that bring no progress
-_LEAST_SUPPORT = 1 / 10  # the smoothing weights' ESS over N, below which a fit is a guess
 _FAR_BEHIND = 4.0  # in log-likelihood, for a twin to have lost a mode
 
 # A branch that no run takes, so that even a key used twice leaves the estimate unbiased.
@@ -147,7 +146,7 @@ class Learner:
             ).min()
             is_better = (level > before.best + 1) | (support > 1.5 * before.support)
             # A run far from the best before it shows that one of the two missed something.
-            is_wanting = (support < _LEAST_SUPPORT) | (abs(level - highest) > jump)
+            is_wanting = (support < method.least_support) | (abs(level - highest) > jump)
             is_wanting |= before.iteration.has_modes & (i + 1 < _LEAST_ITERATIONS)
             is_wanting &= self.n_iterations is None
             unbiased = xp.where(was_forgiven, -np.inf, level)

@@ -29,6 +29,7 @@ class Method(Sampler, abc.ABC):
 
     kernels: ClassVar[type] = Kernel  # the transitions that it can twist
     least_iterations: ClassVar[int] = 2  # for each twist of an estimate
+    least_support: ClassVar[float] = 1 / 40  # ESS over N, below which a fit is a guess
     _all: ClassVar[list[type["Method"]]] = []
 
     def __init_subclass__(cls, public: bool = True) -> None:

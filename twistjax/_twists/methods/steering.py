@@ -41,6 +41,7 @@ class Steering(Method, public=False):
     run_settings: ClassVar[Settings] = Settings(1024, threshold=0.9, can_learn=True)
     runs_per_replicate: ClassVar[int] = 6  # so that learning is about a third of the cost
     least_iterations: ClassVar[int] = 3
+    least_support: ClassVar[float] = 1 / 10  # with less, an outlier may not have been reached
 
     def settled(self, model: Model, like: PyTree, n: int | None) -> tuple[Method, Settings]:
         if n is None:
