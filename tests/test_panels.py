@@ -11,9 +11,10 @@ import pytest
 
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_estimates, assert_unbiased, kalman, walk
-from twistjax._likelihood.estimator import Estimator
+from twistjax._likelihood.estimator import Estimator, Tuning
+from twistjax._likelihood.pilots import Pilots
 from twistjax._numerics import bits
-from twistjax._panels.likelihood import likelihood_at, tune
+from twistjax._panels.likelihood import _moderated, likelihood_at, tune
 from twistjax._panels.tables import observations_by_unit
 from twistjax._panels.units import Units
 
@@ -131,6 +132,14 @@ def test_a_tolerance_out_of_reach_is_reported():
     panel = tj.Panel({"St": MODELS["St"]})
     result = tj.estimate(KEY, panel, {"St": YS[:2]}, tolerance=1e-5, n_particles=8, **PLAIN)
     assert not result.reliable and "above `tolerance`" in result.reason
+
+
+def test_a_unit_whose_pilots_are_calm_by_chance_still_gets_its_runs():
+    units = Units.of(tj.Panel(dict.fromkeys("abcde", walk())), dict.fromkeys("abcde", YS))
+    variances = np.array([1e-6, 0.2, 0.2, 0.5, 1e4])
+    pilots = Pilots(np.full(5, 4.0), np.zeros(5), variances, None)
+    (tuning,) = _moderated(units, [Tuning(None, pilots, None)])
+    np.testing.assert_allclose(tuning.pilots.variance, [0.05, *variances[1:]], rtol=1e-4)
 
 
 def test_a_unit_that_fails_is_named_and_the_others_are_kept():

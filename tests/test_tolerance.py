@@ -1,5 +1,7 @@
 """`estimate(..., tolerance=)`."""
 
+import dataclasses
+
 import chex
 import jax
 import numpy as np
@@ -7,10 +9,12 @@ import pytest
 
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_unbiased, kalman, walk
+from twistjax._inspection import prepared
 from twistjax._likelihood import sizing
-from twistjax._likelihood.estimator import MOST_RUNS, Estimator
+from twistjax._likelihood.estimator import MOST_RUNS, Estimator, Tuning
 from twistjax._likelihood.learn import Learner
-from twistjax._likelihood.pilots import Pilots
+from twistjax._likelihood.pilots import MOST_PILOTS, Pilots
+from twistjax._programs.loops import OnHost
 
 PLAIN, TRUTH = {"method": tj.Bootstrap()}, kalman(walk(), YS)[0]
 
@@ -66,6 +70,16 @@ def test_noisy_runs_get_more_particles_unless_those_were_given(answers):
     assert answers[0][1] > 1024
     noisy = Pilots(np.float32(8), np.float32(0), np.float32(5), None)
     assert not sizing.should_grow(Estimator(None, n_particles=1024), noisy, 0.5)
+
+
+def test_plain_runs_that_beat_a_twist_get_pilots_for_the_tolerance():
+    estimator = Estimator(None, n_particles=64)
+    inputs = OnHost(1), walk(), prepared(walk(), YS, None), np.zeros(2, np.uint32)
+    two = estimator.pilots(*inputs, None, lambda _: 0)
+    idle = dataclasses.replace(estimator.learner().blank(*inputs[1:3]), _is_idle=np.True_)
+    more = sizing.grown(estimator, *inputs, Tuning(idle, two, None), 0.01)[1].pilots
+    assert (two.n, more.n) == (2, MOST_PILOTS)
+    np.testing.assert_array_equal(more.log_likelihoods[:2], two.log_likelihoods[:2])
 
 
 def test_the_cap_is_passed_only_if_that_will_do():

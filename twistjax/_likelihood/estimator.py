@@ -4,6 +4,7 @@ The pilots alone decide what is run and how often, so the answer is unbiased.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -119,6 +120,7 @@ class Estimator:
         twist: Twist | None,
         wanted: Callable[[Pilots], Any],
         at_once: int | None = None,
+        start: Pilots | None = None,
     ) -> Pilots:
         """Runs that are independent of the answer's, for as long as more are `wanted`."""
         own = bits.child(seed, _TWISTED_PILOTS if twist else _PLAIN_PILOTS)
@@ -127,7 +129,13 @@ class Estimator:
         def run(i: Any) -> runs.Runs:
             return self._nth(loops, model, series, own, twist, i)
 
-        return fly(loops, run, at_once or (2 if is_plain else 4), wanted, by_stretch=is_plain)
+        return fly(loops, run, at_once or (2 if is_plain else 4), wanted, is_plain, start)
+
+    def pilots_wanted(self, xp: Any, tolerance: Any, n_sharing: int, so_far: Pilots) -> Any:
+        """For a `tolerance`. The errors of the pilots of `n_sharing` units average out."""
+        if tolerance is None:
+            return 0
+        return so_far.wanted(xp, tolerance * n_sharing**0.5, xp is np and self.may_grow)
 
     def before_twisting(
         self, model: Model, series: Series, n_uses: float = 1, n_sharing: int = 1
@@ -150,8 +158,7 @@ class Estimator:
         """Learn a twist unless given one, and choose between it and plain runs.
 
         With a `tolerance`, plain runs are taken at once if `n_uses` such estimates would be done
-        before a twist was compiled and learnt. `n_sharing` units of a panel share that compiling,
-        and the errors of their pilots average out.
+        before a twist was compiled and learnt. `n_sharing` units of a panel share that compiling.
         """
         if isinstance(loops, InGraph):
             model, series, twist, tolerance = lax.stop_gradient((model, series, twist, tolerance))
@@ -161,14 +168,10 @@ class Estimator:
         elif isinstance(learner.settled(model, series)[0], Bootstrap):
             twist, given = untwisted(model, series), True
         is_open = twist._is_idle is not None if twist else isinstance(self.method, Tilt | None)
+        for_tolerance = functools.partial(self.pilots_wanted, xp, tolerance, n_sharing)
 
         def pilots(twist: Twist | None, wanted: Any) -> Pilots:
             return self.pilots(loops, model, series, seed, twist, wanted)
-
-        def for_tolerance(so_far: Pilots) -> Any:
-            if tolerance is None:
-                return 0
-            return so_far.wanted(xp, tolerance * n_sharing**0.5, xp is np and self.may_grow)
 
         def learnt() -> tuple[Twist, Evidence]:
             if twist is None:

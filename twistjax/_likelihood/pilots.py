@@ -81,6 +81,7 @@ def fly(
     size: int,
     wanted: Callable[[Pilots], Any],
     by_stretch: bool,
+    start: Pilots | None = None,
 ) -> Pilots:
     """`run(i)`, `size` at a time, until there are as many as those so far make `wanted`.
 
@@ -97,4 +98,4 @@ def fly(
     def goes_on(so_far: Pilots) -> Any:
         return so_far.n < xp.where(so_far.n == 0, 1, xp.minimum(wanted(so_far), MOST_PILOTS))
 
-    return loops.repeat(goes_on, turn, Pilots.none())
+    return loops.repeat(goes_on, turn, start or Pilots.none())

@@ -67,20 +67,31 @@ def tuned(
         and isinstance(estimator.method, Tilt | None)
     ):
         estimator = _for_plain_runs(estimator, *inputs, tolerance)
-    tuning = estimator.tune(*inputs, twist, tolerance)
-    twist = in_use(tuning.twist)
-    while should_grow(
-        estimator, tuning.pilots, tolerance, ONE_PROGRAM / estimator.cost(model, series, twist)
-    ):
-        estimator = larger(estimator)
-        wanted = functools.partial(_wanted, tolerance, estimator.may_grow)
-        pilots = estimator.pilots(*inputs, twist, wanted)
-        tuning = tuning._replace(pilots=pilots)
-    return estimator, tuning
+    return grown(estimator, *inputs, estimator.tune(*inputs, twist, tolerance), tolerance)
 
 
-def _wanted(tolerance: float, may_grow: bool, so_far: Pilots) -> float:
-    return so_far.wanted(np, tolerance, may_grow)
+def grown(
+    estimator: Estimator,
+    loops: OnHost,
+    model: Model,
+    series: Series,
+    seed: bits.Seed,
+    tuning: Tuning,
+    tolerance: float,
+    n_sharing: int = 1,
+) -> tuple[Estimator, Tuning]:
+    """With as many particles as suit, and with the pilots that the tolerance is worth.
+
+    Plain runs that beat a twist come with only the pilots that this choice took.
+    """
+    twist, pilots = in_use(tuning.twist), tuning.pilots
+    while True:
+        wanted = functools.partial(estimator.pilots_wanted, np, tolerance, n_sharing)
+        pilots = estimator.pilots(loops, model, series, seed, twist, wanted, start=pilots)
+        compiling = ONE_PROGRAM / n_sharing / estimator.cost(model, series, twist)
+        if not should_grow(estimator, pilots, tolerance, compiling):
+            return estimator, tuning._replace(pilots=pilots)
+        estimator, pilots = larger(estimator), Pilots.none()
 
 
 def _for_plain_runs(

@@ -21,7 +21,7 @@ from twistjax._likelihood import sizing
 from twistjax._likelihood.estimate import Estimate, as_estimate, estimated
 from twistjax._likelihood.estimator import Estimator, Tuning
 from twistjax._likelihood.learn import Evidence
-from twistjax._likelihood.pilots import Pilots
+from twistjax._likelihood.pilots import CALM, Pilots
 from twistjax._likelihood.verdict import LENIENCE, Doubt, Verdict
 from twistjax._model import Model
 from twistjax._numerics import bits, control
@@ -52,19 +52,14 @@ class _Tune:
         tuning = estimator.tune(*inputs, twist, tolerance, self.n_uses, self.n_units)
         if tolerance is None:
             return tuning, None, None
+        if self.may_grow and isinstance(loops, OnHost):
+            estimator, tuning = sizing.grown(
+                estimator, loops, model, series, seed, tuning, tolerance, self.n_units
+            )
+            scale = np.float32(estimator.scale)
 
         def cost(twist: Twist | None) -> Callable[[], Any]:
             return lambda: np.float32(estimator.cost(model, series, twist))
-
-        def wanted(so_far: Pilots) -> Any:
-            return so_far.wanted(np, tolerance * self.n_units**0.5, estimator.may_grow)
-
-        if self.may_grow and isinstance(loops, OnHost):
-            own, compiling = sizing.in_use(tuning.twist), sizing.ONE_PROGRAM / self.n_units
-            while sizing.should_grow(estimator, tuning.pilots, tolerance, compiling / cost(own)()):
-                estimator = sizing.larger(estimator)
-                tuning = tuning._replace(pilots=estimator.pilots(*inputs, own, wanted))
-            scale = np.float32(estimator.scale)
 
         is_idle = False if tuning.twist._is_idle is None else tuning.twist._is_idle
         share = 1.0 if series.end is None else series.end.astype(np.float32) / series.length
@@ -158,7 +153,22 @@ def tune(
         _for_each(units, shares),
         **how,
     )
-    return Tuned(units, estimator, *map(list, zip(*done, strict=True)))
+    tunings, costs, scales = map(list, zip(*done, strict=True))
+    tunings = tunings if tolerance is None else _moderated(units, tunings)
+    return Tuned(units, estimator, tunings, costs, scales)
+
+
+def _moderated(units: Units, tunings: list[Tuning]) -> list[Tuning]:
+    """Among many units, some have calm pilots by chance, and would get far too few runs. So a low
+    variance is raised, as if by one more pilot that showed the panel's median."""
+    pilots: Pilots = units.joined([tuning.pilots for tuning in tunings])
+    xp = _library(pilots)
+    shortfall = xp.maximum(xp.minimum(xp.median(pilots.variance), CALM) - pilots.variance, 0)
+    variances = units.split(pilots.variance + shortfall / pilots.n)
+    return [
+        tuning._replace(pilots=tuning.pilots._replace(variance=variance))
+        for tuning, variance in zip(tunings, variances, strict=True)
+    ]
 
 
 def _shares(tuned: Tuned, tolerance: Any) -> Any:
