@@ -3,11 +3,11 @@
 Seconds are of the processor, summed over the cores, unless a column says "wall".
 """
 
-import json
 import resource
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 
 import twistjax as tj
 from benchmarks import measure, panel_problems, published
+from twistjax._panels import maximize as fitting
 
 KEY = jax.random.key(0)
 FAR = {"r": 0.3, "sigma": 0.1 / 3, "tau": 0.3}  # off by a factor of 3
@@ -63,33 +64,35 @@ def gompertz(n_units, in_full=True, **options):
         add(what, result.log_likelihood, truth, seconds)
 
 
-def alone(call, n_units):
-    """Prints the costs of one call. It needs a process of its own, for its compiling and memory."""
-    compiling, clock = [], time.process_time
-    panel, data = panel_problems.gompertz(n_units, (100, 100) if n_units == 1 else (40, 100))
-    options = {"progress": False}
-    # The search and the last runs are counted with the round, since they too must scale.
-    fitting = {"bounds": panel_problems.POSITIVE, "n_starts": 1, "max_rounds": 1}
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: (
-            compiling.append(seconds) if "backend_compile" in event else None
-        )
-    )
-    seconds = []
-    for _ in range(2):
-        start = clock()
-        getattr(tj, call)(KEY, panel, data, **options, **(fitting if call == "maximize" else {}))
-        seconds.append(clock() - start)
-    row = {"programs": len(compiling), "compiling s": seconds[0] - seconds[1], "s": seconds[1]}
-    print(json.dumps(row | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
+def alone(call, *sizes):
+    """The costs of a call at each size. It needs a process of its own, for compiling and memory."""
+    table, rounds, climb = measure.Table("panels_scaling"), [], fitting.climb
+    options = {"bounds": panel_problems.POSITIVE, "n_starts": 1, "max_rounds": 1}
+
+    def timed_climb(*args):
+        peak, seconds = measure.timed_on_cpu(climb, *args)
+        rounds.append(seconds)
+        return peak
+
+    def seconds(n_units):
+        problem = panel_problems.gompertz(n_units, (100, 100) if n_units == 1 else (40, 100))
+        with mock.patch.object(fitting, "climb", timed_climb):
+            return timed(getattr(tj, call), KEY, *problem, **options if call == "maximize" else {})[
+                1
+            ]
+
+    first = seconds(sizes[0])
+    for n_units in sizes:
+        row = {"call and units": f"{call}, {n_units}", "s": seconds(n_units)}
+        row["of which the round"] = rounds[-1] if rounds else ""
+        row["compiling s"] = first - row["s"] if n_units == sizes[0] else ""
+        table.add(row | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024})
 
 
-def scaling(cases):
-    table = measure.Table("panels_scaling")
-    for call, n_units in cases:
-        code = f"from benchmarks.panels import alone; alone({call!r}, {n_units})"
-        output = subprocess.check_output([sys.executable, "-c", code])
-        table.add({"call and units": f"{call}, {n_units}"} | json.loads(output))
+def scaling():
+    for case in ("estimate", 1), ("estimate", 50, 500), ("maximize", 50, 500):
+        code = f"from benchmarks.panels import alone; alone{case}"
+        subprocess.check_call([sys.executable, "-c", code])
 
 
 @jax.jit
@@ -221,8 +224,7 @@ def main():
     if "gompertz" in args.only:
         gompertz(50)
     if "scaling" in args.only:
-        sizes = [("estimate", 1), ("estimate", 50), ("estimate", 500)]
-        scaling([*sizes, ("maximize", 50), ("maximize", 500)])
+        scaling()
     if "coverage" in args.only:
         coverage(args.sets, 20)
     if "measles" in args.only:
