@@ -42,6 +42,7 @@ def test_acceptance_rates_and_weight_variance_are_the_exact_ones():
     assert_mean(seen["weight_variance"][:, 1:], noise, 0.003)
 
 
+@pytest.mark.heavy
 def test_tempering_meets_each_iterations_target():
     model, targets = walk(noise=0.05), (0.5, 0.3)
     method = tj.Rejection(min_acceptance=targets, weighted=False)
