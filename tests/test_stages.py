@@ -230,3 +230,34 @@ def test_learning_sees_where_an_infection_has_died_out():
     fit = tj.estimate(KEY, model, ys, twist=twist, n_particles=1024, n_replicates=64)
     assert_estimates(fit, exactly)
     assert np.std(fit.replicates) < 0.5
+
+
+@pytest.mark.heavy
+def test_a_slow_state_keeps_its_look_ahead_through_many_stages():
+    """The data pull on it from far ahead, while a fast state leaves some variance in every fit."""
+    rates = {"slow": (0.999, 0.1), "fast": (0.8, 2.0)}  # the share that stays, and the inflow
+    starts, sds = {"slow": 100.0, "fast": 10.0}, {"slow": 60.0, "fast": 1.0}
+    ys, k = {"slow": np.full(100, 160.0), "fast": np.tile(CENSUS + 5, 5)}, np.arange(200)
+
+    def step(key, p, x, s, dt):
+        keys = iter(jr.split(key, 4))
+        return {
+            name: tj.random.binomial(next(keys), x[name], stay) + tj.random.poisson(next(keys), new)
+            for name, (stay, new) in rates.items()
+        }
+
+    def exactly(name):
+        (stay, new), potentials = rates[name], stats.norm.pdf(ys[name][:, None], k, sds[name])
+        one = stats.binom.pmf(k, k[:, None], stay) @ stats.poisson.pmf(k - k[:, None], new)
+        moves = np.linalg.matrix_power(one, 10)
+        return exact.forward(1.0 * (k == starts[name]), lambda t: moves, potentials)[0].sum()
+
+    model = tj.Model(
+        lambda key, p, x, t: starts,
+        tj.substeps(step, n_steps=10),
+        lambda p, x, y, t: sum(norm.logpdf(y[name], x[name], sds[name]) for name in rates),
+    )
+    fit = tj.estimate(KEY, model, ys)
+    print(fit, exactly("slow") + exactly("fast"))
+    assert_estimates(fit, exactly("slow") + exactly("fast"))
+    assert fit.reliable and fit.standard_error < 0.03

@@ -27,6 +27,7 @@ _DEEPEST = 30.0  # below its mean, that a target is taken to lie
 _RIDGE = 1e-3  # logarithms need it all, since they are nearly quadratics themselves
 _PRIOR = 10.0  # precision of each coefficient, about its former value
 _CAUTION = 0.5  # the share of a fit that is given up, for each unit of variance that it leaves
+_POOR = 0.1  # a variance left, below which that share falls as its square
 _LEAST_TRUST = 0.5
 _MARGIN = 1.0  # above its highest value amid the particles, where a look-ahead levels off
 
@@ -126,12 +127,14 @@ def _least_squares(
     gram = la.dot(design * weights[None], design.T)
     normal, former, moments = gram[:-2, :-2], gram[:-2, -2:-1], gram[:-2, -1:]
     # A coefficient is held back by how little its term varies.
-    ridge = _RIDGE * (jnp.clip(1 - jnp.diag(normal), 0.01, 1) if logs is None else 1)
+    is_suspect = (np.arange(len(normal)) >= d) & (logs is not None)
+    ridge = _RIDGE * jnp.where(is_suspect, 1, jnp.clip(1 - jnp.diag(normal), 0.01, 1))
     normal = normal + jnp.diag(ridge + 1e-5 * jnp.diag(normal))
     before, best = jnp.split(la.solve(normal, gram[:-2, -2:]), 2, 1)
     residual = jnp.maximum(gram[-1, -1] - jnp.sum(best * moments), 0)
     # A poor fit steers poorly, which spoils the next target. So go only part of the way to it.
-    trust = jnp.maximum(1 - _CAUTION * residual, _LEAST_TRUST)
+    # A good one must be kept whole: a slow state's slope is handed back through hundreds of stages.
+    trust = jnp.maximum(1 - _CAUTION * residual * jnp.minimum(residual / _POOR, 1), _LEAST_TRUST)
     prior = _PRIOR * residual * jnp.sum(weights**2)
     normal = normal + prior * jnp.eye(len(normal))
     moments = former + trust * (moments - former) + prior * before
