@@ -117,6 +117,20 @@ def test_a_checkpoint_gives_the_same_fit_and_starts_are_laid_over_params(tmp_pat
     assert not first.converged and "had not settled" in first.reason
 
 
+def test_each_unit_climbs_from_the_start_that_suits_it():
+    """A level has a far hill on either side, and each start puts one unit on the lower."""
+
+    def observed(p, x, y, t):
+        hill = -0.5 * (abs(p["level"]) - 50) ** 2 + np.float32(0.5) * jax.numpy.sign(p["level"])
+        return hill + jax.scipy.stats.norm.logpdf(y, x + p["slope"])
+
+    model = MODEL.replace(log_potential=observed, params={"level": 1.0, "slope": 1.0})
+    panel = tj.Panel(dict.fromkeys("ab", model), ["slope"])
+    starts = {"level": {"a": [50.0, -50.0], "b": [-50.0, 50.0]}}
+    fit = tj.maximize(KEY, panel, dict.fromkeys("ab", DATA["St"]), starts=starts, **OPTIONS)
+    np.testing.assert_allclose([*fit.params["level"].values()], 50, atol=0.2)
+
+
 def test_many_free_numbers_print_briefly():
     panel = tj.Panel(dict.fromkeys(range(70), PANEL.model("St. Ives")), ["slope"])
     data = dict.fromkeys(range(70), DATA["St. Ives"]) | {0: DATA["St"]}

@@ -126,6 +126,11 @@ def as_arrays(tree: T) -> T:
     return jax.tree.map(leaf, tree)
 
 
+def library(*trees: Any) -> Any:
+    """NumPy, which compiles nothing, unless some leaf is JAX's."""
+    return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(trees)) else np
+
+
 def is_traced(tree: Any) -> bool:
     """Whether `tree`, or anything computed here and now, is abstract."""
     return any(isinstance(a, jax.core.Tracer) for a in [*jax.tree.leaves(tree), _probe()])

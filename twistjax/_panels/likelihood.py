@@ -105,10 +105,6 @@ class Tuned(NamedTuple):
     scales: ByGroup  # of the numbers of particles, if they may grow
 
 
-def _library(*trees: Any) -> Any:
-    return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(trees)) else np
-
-
 def _seeds(units: Units, seed: bits.Seed) -> Any:
     """By the order of the names, so that the order in which units are given changes nothing."""
     ranks = {name: i for i, name in enumerate(sorted(units.names))}
@@ -162,7 +158,7 @@ def _moderated(units: Units, tunings: list[Tuning]) -> list[Tuning]:
     """Among many units, some have calm pilots by chance, and would get far too few runs. So a low
     variance is raised, as if by one more pilot that showed the panel's median."""
     pilots: Pilots = units.joined([tuning.pilots for tuning in tunings])
-    xp = _library(pilots)
+    xp = control.library(pilots)
     shortfall = xp.maximum(xp.minimum(xp.median(pilots.variance), CALM) - pilots.variance, 0)
     variances = units.split(pilots.variance + shortfall / pilots.n)
     return [
@@ -175,7 +171,7 @@ def _shares(tuned: Tuned, tolerance: Any) -> Any:
     """Each unit's tolerance, for the least work in all (Neyman, 1934)."""
     join = tuned.units.joined
     pilots: Pilots = join([tuning.pilots for tuning in tuned.tunings])
-    xp = _library(pilots, tolerance)
+    xp = control.library(pilots, tolerance)
     # A unit that no run survives has no error to lower, and must not use up the others' share.
     variances = (
         xp.where(pilots.level > -np.inf, pilots.needed(xp, tolerance), 0) * tolerance**2 + 1e-12
@@ -206,7 +202,7 @@ def verdicts(
 
 def total(each: Verdict, tolerance: Any = None) -> Verdict:
     """Log-likelihoods add, and so do their variances. A failure is that of the worst unit."""
-    xp = _library(each, tolerance)
+    xp = control.library(each, tolerance)
     worst, error = xp.argmax(each.status), xp.sqrt((each.standard_error**2).sum())
     shortfall = 0 * error if tolerance is None else (error / tolerance) ** 2
     found = [(each.doubts & kind.value > 0).any() * kind.value for kind in Doubt]

@@ -94,7 +94,7 @@ class Fitter:
             self.bar.set_postfix_str(f"log-likelihood {level:.2f}", refresh=False)
 
         if self.earlier is None or self.earlier.status != Status.OK:
-            best, z = search(surface, self.rng, space, self.starts, note)
+            best, z = search(surface, self.rng, coordinates, self.starts, note)
         own = [coordinates.own(unit) for unit in surface.names]
         peak = Peak.at(self.rng, z, Arrow.of(coordinates.shared, own, self._first_sds(z)))
         peak = climb(

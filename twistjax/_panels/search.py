@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from twistjax._panels.coordinates import Coordinates
 from twistjax._panels.surface import Rng, Surface
 from twistjax._space import Space
 
@@ -25,27 +26,41 @@ def _from(
     """The end, or the start if that was better, with its log-likelihood."""
     floor = 0.3 * space.scales(start)  # so that a coordinate can pass through zero
     z, size = start, _WIDEST
-    first, best = surface.wander(rng, z, floor, 0)[0], -np.inf
+    first, best = surface.wander(rng, z, floor, 0)[0].sum(), -np.inf
     note(z, first)
     for _ in range(_MOST_PASSES):
-        level, drift = surface.wander(rng, z, np.maximum(space.scales(z), floor), size)
-        z = z + drift
+        levels, drift = surface.wander(rng, z, np.maximum(space.scales(z), floor), size)
+        z, level = z + drift, levels.sum()
         note(z, level)
         size *= 1 if level > best + _PROGRESS * (len(surface.names) + 2) else _COOLING
         best = max(best, level)
         if size < _NARROWEST:
             break
-    last = surface.wander(rng, z, floor, 0)[0]
+    last = surface.wander(rng, z, floor, 0)[0].sum()
     return (last, z) if last >= first else (first, start)
 
 
 def search(
-    surface: Surface, rng: Rng, space: Space, starts: np.ndarray, note: Callable[..., Any]
+    surface: Surface,
+    rng: Rng,
+    coordinates: Coordinates,
+    starts: np.ndarray,
+    note: Callable[..., Any],
 ) -> tuple[int, np.ndarray]:
-    """The best start, and where it ended. `note(start, z, log_likelihood)` sees each pass."""
-    ends = [
+    """The best start, and where to climb from. `note(start, z, log_likelihood)` sees each pass.
+
+    Among many units no one start suits all, so each takes its own values from its best.
+    """
+    space, shared = coordinates.space, coordinates.shared
+    searches = [
         _from(surface, rng, space, z, lambda *step, i=i: note(i, *step))
         for i, z in enumerate(starts)
     ]
-    best = max(range(len(ends)), key=lambda i: ends[i][0])
-    return best, ends[best][1]
+    levels, ends = map(np.array, zip(*searches, strict=True))
+    best = int(levels.argmax())
+    if len(ends) > 1:
+        ends[:, shared] = ends[best, shared]
+        suited = np.argmax([surface.wander(rng, z, space.scales(z), 0)[0] for z in ends], 0)
+        for own, start in zip(map(coordinates.own, surface.names), suited, strict=True):
+            ends[best, own] = ends[start, own]
+    return best, ends[best]

@@ -161,11 +161,11 @@ class Surface:
 
     def wander(
         self, rng: Rng, z: np.ndarray, scales: np.ndarray, size: float
-    ) -> tuple[float, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """One pass of iterated filtering in each unit, whose random walk has an sd of `size`.
 
-        Gives the log-likelihood under that walk, and the mean drift of each coordinate over the
-        units that depend on it.
+        Gives each unit's log-likelihood under that walk, and the mean drift of each coordinate over
+        the units that depend on it.
         """
         seeds, real = _seeds(rng, len(self.names)), bits.real()
         dynamic = [len(part.places) and self._is_dynamic(u) for u, part in enumerate(self._parts)]
@@ -191,4 +191,4 @@ class Surface:
         for part, result in zip(self._parts, results, strict=True):
             drift[part.places] += result[:-1]
             counts[part.places] += 1
-        return sum(result[-1] for result in results), scales * drift / counts
+        return np.array([result[-1] for result in results]), scales * drift / counts

@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from twistjax import _checks
@@ -52,15 +51,11 @@ def _known(tree: T) -> T:
     return jax.tree.map(lambda a: a if (b := on_host(a)) is None else b, tree)
 
 
-def _library(*arrays: Any) -> Any:
-    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
-
-
 def _lengthened(a: Any, shape: tuple[int, ...]) -> Any:
     """By repeats of the last row."""
     if a.shape == shape:
         return a
-    return _library(a).concatenate([a, a[-1:].repeat(shape[0] - len(a), 0)])
+    return control.library(a).concatenate([a, a[-1:].repeat(shape[0] - len(a), 0)])
 
 
 def _padded(series: Series, length: int) -> Series:
@@ -240,7 +235,9 @@ class Units:
         """From a tree for each unit: by name, or in the order of `names`."""
         rows = values if isinstance(values, Mapping) else dict(zip(self.names, values, strict=True))
         return [
-            jax.tree.map(lambda *a: _library(*a).stack(a), *(rows[name] for name in group.names))
+            jax.tree.map(
+                lambda *a: control.library(*a).stack(a), *(rows[name] for name in group.names)
+            )
             for group in self.groups
         ]
 
@@ -253,12 +250,12 @@ class Units:
 
     def joined(self, trees: ByGroup) -> Any:
         """One tree, if the groups' are alike."""
-        return jax.tree.map(lambda *a: _library(*a).concatenate(a), *trees)
+        return jax.tree.map(lambda *a: control.library(*a).concatenate(a), *trees)
 
     def split(self, array: Any) -> ByGroup:
         """An array with a row for each unit."""
         ends = np.cumsum([len(group.names) for group in self.groups])
-        return _library(array).split(array, ends[:-1])
+        return control.library(array).split(array, ends[:-1])
 
     def map(
         self,
