@@ -234,9 +234,9 @@ def test_learning_sees_where_an_infection_has_died_out():
 
 @pytest.mark.heavy
 def test_a_slow_state_keeps_its_look_ahead_through_many_stages():
-    """The data pull on it from far ahead, while a fast state leaves some variance in every fit."""
+    """A fast state leaves some variance in every fit. Shrunk by that, the error is near 0.025."""
     rates = {"slow": (0.999, 0.1), "fast": (0.8, 2.0)}  # the share that stays, and the inflow
-    starts, sds = {"slow": 100.0, "fast": 10.0}, {"slow": 60.0, "fast": 1.0}
+    starts, sds = {"slow": 100.0, "fast": 10.0}, {"slow": 60.0, "fast": 3.0}
     ys, k = {"slow": np.full(100, 160.0), "fast": np.tile(CENSUS + 5, 5)}, np.arange(200)
 
     def step(key, p, x, s, dt):
@@ -258,6 +258,5 @@ def test_a_slow_state_keeps_its_look_ahead_through_many_stages():
         lambda p, x, y, t: sum(norm.logpdf(y[name], x[name], sds[name]) for name in rates),
     )
     fit = tj.estimate(KEY, model, ys)
-    print(fit, exactly("slow") + exactly("fast"))
     assert_estimates(fit, exactly("slow") + exactly("fast"))
-    assert fit.reliable and fit.standard_error < 0.03
+    assert fit.reliable and fit.standard_error < 0.013
