@@ -144,3 +144,8 @@ def test_a_twist_must_suit():
 
 def test_a_models_leaves_are_its_params():
     assert jax.tree.leaves(walk()) == jax.tree.leaves(walk().params)
+
+
+def test_an_absent_parameter_is_explained():
+    with pytest.raises(KeyError, match=r"(?s)start.*`initial` asked.*all of `params`"):
+        run(walk().replace(params={"rho": 0.5}))

@@ -179,7 +179,7 @@ def log_potentials(model: Model, x: PyTree, y: PyTree, t: Array) -> Array:
 
 @contextlib.contextmanager
 def explained(name: str) -> Iterator[None]:
-    """Say what to do where Python or NumPy is handed a traced value."""
+    """Say what to do where an entry is absent, or Python or NumPy is handed a traced value."""
     try:
         yield
     except jax.errors.UnexpectedTracerError:
@@ -195,6 +195,11 @@ def explained(name: str) -> Iterator[None]:
                 "array, or write jnp.asarray(table)[t]. Use jax.numpy in place of numpy and math."
             )
         else:
+            if isinstance(error, KeyError):
+                error.add_note(
+                    f"`{name}` asked for an entry that is not there. If it is a parameter: "
+                    "`replace` swaps all of `params`, so pass {**model.params, name: value}."
+                )
             raise
         raise TypeError(
             f"`{name}` needs a plain value where it has a traced one: `t`, the state, the "
