@@ -64,29 +64,36 @@ def gompertz(n_units, in_full=True, **options):
         add(what, result.log_likelihood, truth, seconds)
 
 
-def alone(call, *sizes):
-    """The costs of a call at each size. It needs a process of its own, for compiling and memory."""
-    table, rounds, climb = measure.Table("panels_scaling"), [], fitting.climb
+def alone(call, small, large=None):
+    """A call's costs at two sizes. It needs a process of its own, for compiling and memory."""
+    table, rounds, climb = measure.Table("panels_scaling"), [0], fitting.climb
     options = {"bounds": panel_problems.POSITIVE, "n_starts": 1, "max_rounds": 1}
+    options = options if call == "maximize" else {}
 
     def timed_climb(*args):
         peak, seconds = measure.timed_on_cpu(climb, *args)
         rounds.append(seconds)
         return peak
 
-    def seconds(n_units):
+    def costs(n_units):
         problem = panel_problems.gompertz(n_units, (100, 100) if n_units == 1 else (40, 100))
         with mock.patch.object(fitting, "climb", timed_climb):
-            return timed(getattr(tj, call), KEY, *problem, **options if call == "maximize" else {})[
-                1
-            ]
+            _, seconds = timed(getattr(tj, call), KEY, *problem, **options)
+        return seconds, rounds[-1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
-    first = seconds(sizes[0])
-    for n_units in sizes:
-        row = {"call and units": f"{call}, {n_units}", "s": seconds(n_units)}
-        row["of which the round"] = rounds[-1] if rounds else ""
-        row["compiling s"] = first - row["s"] if n_units == sizes[0] else ""
-        table.add(row | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024})
+    def add(n_units, seconds, of_round, megabytes, compiling=""):
+        row = {"call and units": f"{call}, {n_units}", "s": seconds}
+        row |= {"of which the round": of_round or "", "compiling s": compiling, "MB": megabytes}
+        table.add(row)
+
+    first, _, megabytes = costs(small)
+    # The machine's speed drifts, so the short call is timed on both sides of the long one.
+    before = [costs(small) for _ in range(2)]
+    of_large = large and costs(large)
+    seconds, of_round, _ = np.mean(before + [costs(small) for _ in range(2)], 0)
+    add(small, seconds, of_round, megabytes, first - before[0][0])
+    if large:
+        add(large, *of_large)
 
 
 def scaling():
