@@ -22,7 +22,7 @@ from twistjax._panels import maximize as fitting
 KEY = jax.random.key(0)
 FAR = {"r": 0.3, "sigma": 0.1 / 3, "tau": 0.3}  # off by a factor of 3
 BETAS = np.linspace(0.38, 0.66, 6)
-RHOS = np.array([0.02, 0.06, 0.12, 0.2, 0.28, 0.36, 0.45, 0.55, 0.66, 0.78, 0.9, 1])
+RHOS = np.array([1e-3, 5e-3, 0.02, 0.06, 0.12, 0.2, 0.28, 0.36, 0.45, 0.55, 0.66, 0.78, 0.9, 1])
 
 
 def timed(f, *args, **options):

@@ -136,3 +136,18 @@ def test_many_free_numbers_print_briefly():
     data = dict.fromkeys(range(70), DATA["St. Ives"]) | {0: DATA["St"]}
     fit = tj.maximize(KEY, panel, data, **OPTIONS | {"max_rounds": 1})
     assert len(fit.names) == 71 and len(repr(fit).splitlines()) < 10 and "70 values" in repr(fit)
+
+
+def test_a_twist_from_afar_does_not_hide_the_mode_that_took_over():
+    """Nothing was reported. At the fit that means no outbreak, but at a tiny rho a large one."""
+
+    def day(key, p, x, t):
+        return tj.random.poisson(key, jax.numpy.minimum(3 * x, 40))
+
+    def unreported(p, x, y, t):
+        return -p["rho"] * x - 10 * (p["rho"] - 0.3) ** 2
+
+    panel = tj.Panel({"a": tj.Model(lambda key, p, x, t: 1.0, day, unreported, {"rho": 0.3})})
+    options = {"bounds": {"rho": (0, 1)}, "n_starts": 1, "progress": False}
+    profile = tj.profile(KEY, panel, {"a": np.zeros(12)}, "rho.a", [1e-6, 0.6], **options)
+    assert profile.log_likelihood[0] == pytest.approx(-12 * 10 * 0.3**2, abs=0.01)

@@ -119,13 +119,14 @@ def _tried(surface: Surface, rng: Rng, peak: Peak, last: Newton, n_runs: np.ndar
     return _moved(peak.z, arrow, last, share, np.take(_OWN_SHARES, chosen))
 
 
-def _distances(arrow: Arrow, change: np.ndarray) -> np.ndarray:
-    """For each unit, in sds of what it can tell by itself."""
-    shared = change[arrow.shared] @ arrow.border @ change[arrow.shared] / len(arrow.own)
-    own = [
-        change[at] @ block @ change[at] for at, block in zip(arrow.own, arrow.blocks, strict=True)
-    ]
-    return np.sqrt(shared + np.array(own))
+def distances(arrow: Arrow, change: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """For each unit, in sds of what it can tell by itself. Where that is nothing, in `reach`."""
+
+    def squared(at: np.ndarray, precision: np.ndarray) -> float:
+        return change[at] @ (precision + np.diag(reach[at] ** -2.0)) @ change[at]
+
+    shared = squared(arrow.shared, arrow.border / len(arrow.own))
+    return np.sqrt(shared + np.array(list(map(squared, arrow.own, arrow.blocks))))
 
 
 def climb(
@@ -143,8 +144,8 @@ def climb(
     for _ in range(n_rounds):
         # Far from the top, rough values show the way well enough.
         needed = peak.variances / (wanted * max(1, gain / (10 * goal)))
-        is_dead = [unit.level == -np.inf for unit in peak.found] if peak.found else False
-        is_stale = (peak.drifts > 1) & ((needed > _FEWEST_RUNS) | is_dead)
+        # Calm runs do not clear a twist from afar: it may miss a mode that has since taken over.
+        is_stale = peak.drifts > 1
         fresh = _anchor(rng, peak.z)
         anchors = [
             fresh if stale else old for stale, old in zip(is_stale, peak.anchors, strict=True)
@@ -187,5 +188,5 @@ def climb(
         if settled:
             return peak._replace(z=_moved(peak.z, arrow, last, 1, np.ones(len(found))))
         z = _tried(surface, rng, peak, last, n_runs)
-        peak = peak._replace(z=z, drifts=drifts + _distances(arrow, z - peak.z))
+        peak = peak._replace(z=z, drifts=drifts + distances(arrow, z - peak.z, reach))
     return peak

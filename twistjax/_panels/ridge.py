@@ -10,7 +10,7 @@ import numpy as np
 
 from twistjax._fitting.interval import Maxima
 from twistjax._likelihood.verdict import Verdict
-from twistjax._panels.climb import Peak, climb
+from twistjax._panels.climb import Peak, climb, distances
 from twistjax._panels.likelihood import total
 from twistjax._panels.maximize import Fitter, fitting
 from twistjax._space import Space
@@ -30,7 +30,9 @@ def _holding(fitter: Fitter, k: int) -> Maxima:
         before, sds = peaks[near], np.clip((t - near) / sd, -_FARTHEST, _FARTHEST)
         z = before.z + np.clip(sds * covariance[k] / sd, -fitter.reach, fitter.reach)
         z[k] = t
-        peak = before._replace(z=z, drifts=before.drifts + abs(sds))
+        change = np.clip(z, -1e9, 1e9) - np.clip(before.z, -1e9, 1e9)  # a bound is at infinity
+        drifts = before.drifts + distances(summit.arrow, change, fitter.reach)
+        peak = before._replace(z=z, drifts=drifts)
         peak = climb(fitter.surface, fitter.rng, peak, fitter.reach, fitter.n_rounds, top=top)
         verdict = total(fitter.measure(peak))
         if math.isfinite(t + verdict.log_likelihood):
