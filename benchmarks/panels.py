@@ -33,10 +33,9 @@ def gompertz(n_units, in_full=True, **options):
     panel, data = panel_problems.gompertz(n_units)
     table, wall = measure.Table("panels_gompertz"), time.perf_counter()
 
-    def add(quantity, ours, exact, seconds=""):
-        table.add(
-            {"quantity": quantity, "ours": f"{ours:.5f}", "exact": f"{exact:.5f}", "s": seconds}
-        )
+    def add(quantity, ours, exact, seconds="", error=None):
+        ours = f"{ours:.5f}" + ("" if error is None else f" ± {error:.3f}")
+        table.add({"quantity": quantity, "ours": ours, "exact": f"{exact:.5f}", "s": seconds})
 
     options["bounds"] = panel_problems.POSITIVE
     fit, seconds = timed(tj.maximize, KEY, panel.replace(params=FAR), data, **options)
@@ -60,8 +59,8 @@ def gompertz(n_units, in_full=True, **options):
         result, seconds = timed(
             tj.estimate, KEY, panel, data, tolerance=tolerance, method=options.get("method")
         )
-        what = f"total, tolerance {tolerance}, ± {result.standard_error:.3f}"
-        add(what, result.log_likelihood, truth, seconds)
+        what = f"total, tolerance {tolerance}"
+        add(what, result.log_likelihood, truth, seconds, result.standard_error)
 
 
 def alone(call, small, large=None):
@@ -213,7 +212,8 @@ def measles(n_towns, n_weeks, tolerance, n_runs):
     value, noise = np.sum(theirs, 0)
     gain = noise**2 / (float(result.standard_error) ** 2 * seconds)
     more = {"seconds": seconds, "efficiency over pypomp's": gain}
-    measure.Table("panels_measles").add({"towns": n_towns} | row(result, value, sum(known)) | more)
+    call = {"call": f"{n_towns} towns, tolerance {tolerance}"}
+    measure.Table("panels_measles").add(call | row(result, value, sum(known)) | more)
 
 
 def main():
