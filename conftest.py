@@ -28,6 +28,16 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
+def _is_heavy(test):
+    return test.get_closest_marker("heavy") is not None
+
+
+def pytest_collection_modifyitems(items):
+    """A module's heavy tests go first, or they would reuse the slow code of its others."""
+    modules = list(dict.fromkeys(test.path for test in items))
+    items.sort(key=lambda test: (modules.index(test.path), not _is_heavy(test)))
+
+
 def pytest_collection_finish():
     """Tracing makes many objects, and the collector would keep walking over all the others."""
     gc.freeze()
@@ -41,8 +51,7 @@ def _names(doctest_namespace):
 
 @pytest.fixture(autouse=True)
 def _optimise_only_heavy_tests(request):
-    is_heavy = request.node.get_closest_marker("heavy") is not None
-    jax.config.update("jax_disable_most_optimizations", not is_heavy)
+    jax.config.update("jax_disable_most_optimizations", not _is_heavy(request.node))
 
 
 @pytest.fixture(autouse=True, scope="module")

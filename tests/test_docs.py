@@ -7,7 +7,7 @@ import pytest
 
 import twistjax as tj
 
-HEAVY = "inference.md", "tutorial.md"
+HEAVY = "fitting.md", "inference.md", "posteriors.md", "precision.md", "tutorial.md"
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page.name: blocks

@@ -66,6 +66,7 @@ def test_given_its_particles_a_point_is_an_estimate():
     assert fits.log_likelihood[1] == alone.log_likelihood
 
 
+@pytest.mark.heavy
 def test_only_points_far_below_the_best_stop_early(monkeypatch):
     learnt, twins = [], Learner.twins
     monkeypatch.setattr(Learner, "twins", lambda *a: learnt.append(0) or twins(*a))
@@ -108,6 +109,7 @@ def _folded(p, x, y, t):
     ],
     ids=["another mode", "both modes"],
 )
+@pytest.mark.heavy
 def test_a_neighbours_twist_that_misses_a_mode_is_replaced(starts, start_sd, options):
     """Only |x| is seen, so `start` decides how likely each sign of the state is."""
     params, ys = {"step": 0.5, "noise": 0.5, "start_sd": start_sd}, 4 + abs(YS) / 2
@@ -162,6 +164,7 @@ DATA, PANEL = {"St. Ives": YS, "Bath": -YS[::-1] + YS[-1]}, tj.Panel(MODELS, sha
 
 
 @pytest.mark.parametrize("is_jitted", [False, True])
+@pytest.mark.heavy
 def test_a_panel_meets_the_tolerance_in_total(is_jitted):
     points = {"step": np.geomspace(0.3, 20, 9)}
 

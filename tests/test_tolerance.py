@@ -47,6 +47,7 @@ def answers(monkeypatch):
     ("tolerance", "options"),
     [(0.3, {}), (0.03, {}), (0.03, PLAIN), (0.1, {"n_particles": 64, **PLAIN})],
 )
+@pytest.mark.heavy
 def test_the_error_is_within_the_tolerance_and_unbiased(tolerance, options):
     assert_meets(repeated(40, walk(), tolerance=tolerance, **options), TRUTH, tolerance)
 
