@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from tqdm import tqdm
 
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_estimates, assert_unbiased, kalman, walk
@@ -17,6 +18,7 @@ from twistjax._numerics import bits
 from twistjax._panels.likelihood import _moderated, likelihood_at, tune
 from twistjax._panels.tables import observations_by_unit
 from twistjax._panels.units import Units
+from twistjax._programs import progress
 
 MODELS = {"St. Ives": walk(noise=0.7), "St": walk(noise=1.5), "Bath": walk()}
 DATA = {"St. Ives": YS, "St": YS[3:10] - YS[3], "Bath": -YS[:13]}
@@ -132,6 +134,16 @@ def test_a_tolerance_out_of_reach_is_reported():
     panel = tj.Panel({"St": MODELS["St"]})
     result = tj.estimate(KEY, panel, {"St": YS[:2]}, tolerance=1e-5, n_particles=8, **PLAIN)
     assert not result.reliable and "above `tolerance`" in result.reason
+
+
+def test_the_bar_moves_through_both_stages(monkeypatch, capsys):
+    at_once = {"delay": 0, "mininterval": 0}
+    monkeypatch.setattr(progress, "tqdm", lambda **options: tqdm(**options | at_once))
+    tj.estimate(KEY, PANEL, DATA, **PLAIN)
+    frames = capsys.readouterr().err.split("\r")
+    for stage in "learning", "running":
+        assert any(frame.startswith(stage) and "100%" not in frame for frame in frames)
+        assert any(frame.startswith(f"{stage}: 100%") for frame in frames)
 
 
 def test_a_unit_whose_pilots_are_calm_by_chance_still_gets_its_runs():

@@ -307,16 +307,14 @@ def estimate_panel(
     if mesh is not None and is_traced:
         raise TypeError("`mesh` shares the units out from Python, so it cannot be used under jit.")
     workers = None if mesh is None else units.workers(mesh)
-    with counter("units", progress and not is_traced and jax.process_index() == 0) as bar:
+    is_shown = progress and not is_traced and jax.process_index() == 0
+    with counter("units", is_shown, "learning", len(units.names)) as bar:
         how: dict[str, Any] = {"workers": workers, "tick": bar.update}
-        bar.total = len(units.names)
-        bar.set_description("learning", refresh=False)
         tuned = tune(
             estimator, units, seed, twists=twists, tolerance=tolerance, may_grow=True, **how
         )
-        bar.n = 0
-        bar.set_description("running", refresh=False)
-        each = verdicts(tuned, None, seed, tolerance, None, **how)
+    with counter("units", is_shown, "running", len(units.names)) as bar:
+        each = verdicts(tuned, None, seed, tolerance, None, workers=workers, tick=bar.update)
 
     learnt = units.unstacked([tuning.twist for tuning in tuned.tunings])
     seeds, models = _seeds(units, seed), units.models()

@@ -14,6 +14,6 @@ def chunks(total: int, size: int, unit: str, show: bool) -> Iterator[tuple[int, 
             bar.update(length)
 
 
-def counter(unit: str, show: bool) -> tqdm:
-    """A bar for a job whose length is not known beforehand."""
-    return tqdm(unit=f" {unit}", disable=not show, delay=1)
+def counter(unit: str, show: bool, label: str | None = None, total: int | None = None) -> tqdm:
+    """A bar that the job itself moves on. It must never go back, or tqdm stops drawing it."""
+    return tqdm(desc=label, total=total, unit=f" {unit}", disable=not show, delay=1)
