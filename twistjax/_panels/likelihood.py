@@ -309,9 +309,15 @@ def estimate_panel(
     workers = None if mesh is None else units.workers(mesh)
     is_shown = progress and not is_traced and jax.process_index() == 0
     with counter("units", is_shown, "learning", len(units.names)) as bar:
-        how: dict[str, Any] = {"workers": workers, "tick": bar.update}
         tuned = tune(
-            estimator, units, seed, twists=twists, tolerance=tolerance, may_grow=True, **how
+            estimator,
+            units,
+            seed,
+            twists=twists,
+            tolerance=tolerance,
+            may_grow=True,
+            workers=workers,
+            tick=bar.update,
         )
     with counter("units", is_shown, "running", len(units.names)) as bar:
         each = verdicts(tuned, None, seed, tolerance, None, workers=workers, tick=bar.update)
