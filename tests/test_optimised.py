@@ -11,14 +11,18 @@ from tests.test_steering import chain, compound
 
 pytestmark = pytest.mark.heavy
 
-EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+XLA_DEFAULTS = (
+    {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+    if jax.__version_info__ < (0, 11)
+    else {}
+)
 
 
 def estimate(model, ys, method):
     def call(key, model):
         return tj.estimate(key, model, ys, method=method, n_replicates=32)
 
-    return jax.jit(call, compiler_options=EMITTERS)(KEY, model)
+    return jax.jit(call, compiler_options=XLA_DEFAULTS)(KEY, model)
 
 
 @every_method
@@ -38,6 +42,6 @@ def test_a_steered_simulator():
         twist = tj.learn_twist(key, model, ys, n_particles=256, n_iterations=2)[0]
         return tj.estimate(key, model, ys, twist=twist, n_particles=4096, n_replicates=32)
 
-    fit = jax.jit(call, compiler_options=EMITTERS)(KEY)
+    fit = jax.jit(call, compiler_options=XLA_DEFAULTS)(KEY)
     assert "Steering" in repr(fit.twist)
     assert_estimates(fit, truth(ys))
