@@ -41,7 +41,7 @@ def sampled(kernel, n_samples, *args):
 @pytest.mark.heavy
 def test_two_sites_from_a_poor_start_and_into_arviz():
     far = infer.init_to_value(values={"step": 300.0})
-    chains = sampled(ParticleNUTS(two_series, init_strategy=far), 160, DATA)
+    chains = sampled(ParticleNUTS(two_series, init_strategy=far), 480, DATA)
     samples = chains.get_samples(group_by_chain=True)
     assert sorted(samples) == ["step", "variance"]
     logs = np.linspace(-3.5, 2.5, 100)
@@ -64,7 +64,7 @@ def test_a_count_simulator_with_noisy_runs():
         own = ward.MODEL.replace(params={"stay": stay, "catch": 0.8 * catch})
         observe("reports", own, ward.REPORTS, n_particles=32, method=tj.Bootstrap())
 
-    chains, (points, weights, _) = sampled(ParticleNUTS(model), 200), ward.posterior()
+    chains, (points, weights, _) = sampled(ParticleNUTS(model), 400), ward.posterior()
     samples = chains.get_samples(group_by_chain=True)
     assert chains.get_extra_fields()["key_accept_prob"].mean() < 0.9
     assert_posterior(samples["stay"], points["stay"], weights, 0.08)
