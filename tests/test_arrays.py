@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 import twistjax as tj
 from tests.helpers import KEY, YS, walk
 from twistjax._checks import ModelWarning
-from twistjax._observations import as_series
+from twistjax._data.observations import as_series
 
 pytestmark = pytest.mark.filterwarnings("error::twistjax._checks.ModelWarning")
 

@@ -15,10 +15,10 @@ from scipy import optimize, stats
 import twistjax as tj
 from benchmarks.fitting import exact_interval, flat, highest, kalman_function, standard_errors
 from tests.helpers import KEY, assert_estimates
+from twistjax._data.observations import as_series
 from twistjax._fitting import surface, swarm
 from twistjax._fitting.interval import Point, end
 from twistjax._fitting.surface import Surface
-from twistjax._observations import as_series
 from twistjax._space import Space
 
 POSITIVE = (0, None)

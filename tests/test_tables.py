@@ -14,9 +14,9 @@ from jax.scipy.stats import norm
 
 import twistjax as tj
 from tests.helpers import KEY
-from twistjax._continuation import continued
+from twistjax._data.continuation import continued
+from twistjax._data.observations import as_series
 from twistjax._inspection import prepared
-from twistjax._observations import as_series
 
 pytestmark = pytest.mark.filterwarnings("error::twistjax.ModelWarning")
 

@@ -2,7 +2,7 @@
 
 from twistjax import _stored, datasets, logpmf, models, plot, random
 from twistjax._checks import ModelWarning
-from twistjax._covariates import interpolate
+from twistjax._data.covariates import interpolate
 from twistjax._filter.result import FilterResult, History, particle_filter
 from twistjax._filter.state import FilterState
 from twistjax._filter.twist import Twist

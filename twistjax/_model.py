@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twistjax import _calendar, _checks
-from twistjax._arrays import as_masked, by_name, concrete, narrowed, unmasked
+from twistjax import _checks
+from twistjax._data import calendar
+from twistjax._data.arrays import as_masked, by_name, concrete, narrowed, unmasked
+from twistjax._data.observations import Series
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 
 _START_WITH_FLOATS = "Start with floats: write 0.0 for 0, or use .astype(float) in `initial`."
 
@@ -27,7 +28,7 @@ _START_WITH_FLOATS = "Start with floats: write 0.0 for 0, or use .astype(float) 
 def as_array(name: str, value: Any) -> Array:
     """A strongly typed array, so that new values do not recompile."""
     if not isinstance(value, jax.Array):
-        _calendar.check_order(name, _calendar.index_of(value), dates_only=True)
+        calendar.check_order(name, calendar.index_of(value), dates_only=True)
         try:
             value = unmasked(name, as_masked(name, value))
         except TypeError:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from twistjax._arrays import as_real
+from twistjax._data.arrays import as_real
 from twistjax._notes import is_count, note
 from twistjax._numerics.special import log_binomial, log_normal_tail, log_poisson
 

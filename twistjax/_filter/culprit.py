@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from twistjax import _notes
+from twistjax._data.observations import Series
 from twistjax._filter.scan import Run
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, first_time, resumed
@@ -18,7 +19,6 @@ from twistjax._kernels.base import Kernel, Site
 from twistjax._model import Model, log_potentials, state_like
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._tracing.interpreter import Interpreter, Values
 from twistjax._tracing.program import Node, trace
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twistjax._data.observations import Series, absent
 from twistjax._filter.scan import Run, moments, run_filter
 from twistjax._filter.scores import unknown_score
 from twistjax._filter.settings import Settings
@@ -27,7 +28,6 @@ from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, captured_tracers, log_potentials
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series, absent
 from twistjax._tracing.shielding import shielded
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from twistjax._compiled import program
-from twistjax._continuation import continued
+from twistjax._data.continuation import continued
+from twistjax._data.observations import Series
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.gradient import differentiable_run
 from twistjax._filter.scan import Run
@@ -22,7 +23,6 @@ from twistjax._model import Model, check_model
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
-from twistjax._observations import Series
 from twistjax._status import Checked, Status, Summarised, status_of
 from twistjax._tracing.sharding import on_any_mesh
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._data.observations import Series, absent
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Crossing, Look, Move, Sampler, Step
@@ -25,7 +26,6 @@ from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import RESAMPLERS
 from twistjax._numerics.weights import Weights, average, equal, times, weigh
-from twistjax._observations import Series, absent
 
 _NEGLIGIBLE = -1e30
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twistjax._continuation import Labels
+from twistjax._data.continuation import Labels
 from twistjax._filter.twist import state_signature
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree

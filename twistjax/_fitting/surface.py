@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist
 from twistjax._fitting.chart import Chart
 from twistjax._fitting.swarm import Pass, wander
@@ -19,7 +20,6 @@ from twistjax._likelihood.learn import Evidence
 from twistjax._likelihood.verdict import Verdict, judge
 from twistjax._model import Model
 from twistjax._numerics import bits
-from twistjax._observations import Series
 from twistjax._programs.checkpoint import Journal
 from twistjax._programs.loops import Loops, drive
 from twistjax._programs.runs import Runs

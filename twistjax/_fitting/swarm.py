@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._compiled import program
+from twistjax._data.observations import Series, absent
 from twistjax._kernels.base import Kernel, Site
 from twistjax._model import Model, log_potentials, state_like
 from twistjax._numerics import bits, control, particles
@@ -20,7 +21,6 @@ from twistjax._numerics.linalg import dot
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import systematic
 from twistjax._numerics.weights import average, equal, weigh
-from twistjax._observations import Series, absent
 from twistjax._space import Space, depends_on
 
 

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from twistjax import _checks
-from twistjax._continuation import continued
+from twistjax._data.continuation import continued
+from twistjax._data.observations import Series
 from twistjax._inspection.precision import check_precision
 from twistjax._inspection.randomness import warn_of_host_draws
 from twistjax._inspection.reads import check_reads
@@ -15,7 +16,6 @@ from twistjax._inspection.traces import Inputs, Traces, traces_of
 from twistjax._model import Model
 from twistjax._numerics import control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._tracing.examination import on_host
 from twistjax._tracing.keys import Obstacle
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from twistjax import _checks
-from twistjax._arrays import X64, rounds_together
+from twistjax._data.arrays import X64, rounds_together
 from twistjax._inspection.traces import Inputs, Traces
 from twistjax._numerics import bits
 from twistjax._tracing import on_numpy

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._inspection.closures import reachable
 from twistjax._inspection.randomness import HostDrawError, HostDraws
 from twistjax._kernels.base import Kernel, Site
@@ -22,7 +23,6 @@ from twistjax._kernels.simulator import Simulator
 from twistjax._model import Model, explained, state_like
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._tracing.constants import captures_tracers, refresh, summary
 from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_host, shared
 from twistjax._tracing.keys import Obstacle, is_key, obstacles

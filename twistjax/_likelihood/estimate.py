@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.result import run_twisted
 from twistjax._filter.twist import Twist
@@ -22,7 +23,6 @@ from twistjax._likelihood.learn import check_arguments
 from twistjax._likelihood.verdict import Verdict, reasons
 from twistjax._model import Model
 from twistjax._numerics import bits, control
-from twistjax._observations import Series
 from twistjax._panels.panel import Panel
 from twistjax._programs.loops import OnHost, drive
 from twistjax._programs.workers import is_on_cpu, n_threads

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist, unpack
 from twistjax._inspection.traces import traces_of
@@ -20,7 +21,6 @@ from twistjax._likelihood.pilots import CALM, Pilots, fly
 from twistjax._likelihood.verdict import Verdict, judge
 from twistjax._model import Model
 from twistjax._numerics import bits
-from twistjax._observations import Series
 from twistjax._programs import runs
 from twistjax._programs.loops import InGraph, Loops
 from twistjax._twists.method import Method

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, check_state
 from twistjax._filter.twist import Twist, check_twist, state_signature
@@ -17,7 +18,6 @@ from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, check_model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._programs import runs
 from twistjax._programs.loops import InGraph, Loops, drive
 from twistjax._status import Summarised

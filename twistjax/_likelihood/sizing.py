@@ -9,12 +9,12 @@ import functools
 
 import numpy as np
 
+from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist
 from twistjax._likelihood.estimator import COMPILING, MOST_RUNS, Estimator, Tuning
 from twistjax._likelihood.pilots import CALM, Pilots
 from twistjax._model import Model
 from twistjax._numerics import bits
-from twistjax._observations import Series
 from twistjax._programs.loops import OnHost
 from twistjax._twists.methods.tilt import Tilt
 

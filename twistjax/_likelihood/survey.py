@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist
 from twistjax._likelihood import cells, sizing
 from twistjax._likelihood.estimator import LEARNING, Estimator, Tuning
@@ -28,7 +29,6 @@ from twistjax._likelihood.pilots import CALM, MOST_PILOTS, Pilots
 from twistjax._likelihood.verdict import Verdict
 from twistjax._model import Model
 from twistjax._numerics import bits
-from twistjax._observations import Series
 from twistjax._programs.loops import OnHost
 from twistjax._programs.scheduler import Scheduler
 from twistjax._programs.workers import Workers, stacked

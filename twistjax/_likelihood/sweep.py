@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from twistjax import _checks
 from twistjax._compiled import program
+from twistjax._data.observations import Series, as_series
 from twistjax._inspection import check_against
 from twistjax._likelihood import cells
 from twistjax._likelihood.estimate import checked_tolerance
@@ -27,7 +28,6 @@ from twistjax._likelihood.verdict import Verdict, reasons
 from twistjax._model import Model, as_array
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series, as_series
 from twistjax._panels.likelihood import total
 from twistjax._panels.panel import Panel
 from twistjax._programs.blocks import map_in_blocks

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
+from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist
 from twistjax._inspection.traces import traces_of
 from twistjax._likelihood.estimate import estimated
@@ -14,7 +15,6 @@ from twistjax._likelihood.verdict import Verdict
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._panels import likelihood
 from twistjax._panels.panel import Name, Panel
 from twistjax._panels.units import Units

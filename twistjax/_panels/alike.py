@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from twistjax import _covariates
+from twistjax._data import covariates
 from twistjax._inspection.traces import Inputs, Traces
 from twistjax._tracing import on_numpy
 from twistjax._tracing.examination import Examination, Value, on_host, worst_of
@@ -40,9 +40,9 @@ def _is_interpolating(node: Node) -> bool:
     """`interpolate` knows this padding for what it is."""
     frames = getattr((node.library_call or node.eqn).source_info.traceback, "frames", ())
     return any(
-        os.path.samefile(f.file_name, _covariates.__file__)
+        os.path.samefile(f.file_name, covariates.__file__)
         for f in frames
-        if f.file_name.endswith("_covariates.py")
+        if f.file_name.endswith("covariates.py")
     )
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from twistjax._checks import listed
+from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist, check_twist
 from twistjax._likelihood import sizing
 from twistjax._likelihood.estimate import Estimate, as_estimate, estimated
@@ -26,7 +27,6 @@ from twistjax._likelihood.verdict import LENIENCE, Doubt, Verdict
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._panels.panel import Name, Panel
 from twistjax._panels.units import ByGroup, Units
 from twistjax._programs.loops import Loops, OnHost

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from twistjax._arrays import by_name
 from twistjax._checks import listed
+from twistjax._data.arrays import by_name
 from twistjax._model import Model, as_arrays
 from twistjax._numerics.control import same_structure
 from twistjax._numerics.particles import PyTree

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist
 from twistjax._fitting.swarm import acts_later, wander
 from twistjax._likelihood.estimator import Estimator, Tuning
@@ -16,7 +17,6 @@ from twistjax._likelihood.pilots import Pilots
 from twistjax._likelihood.verdict import Verdict
 from twistjax._model import Model
 from twistjax._numerics import bits
-from twistjax._observations import Series
 from twistjax._panels.coordinates import Coordinates
 from twistjax._panels.units import Units
 from twistjax._programs.checkpoint import Journal

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from twistjax import _calendar, _dates
 from twistjax._checks import listed
-from twistjax._layout import axes_of
+from twistjax._data import calendar, dates
+from twistjax._data.layout import axes_of
 from twistjax._panels.panel import Name, plain
 
 _FORMS = (
@@ -17,7 +17,7 @@ _FORMS = (
 
 
 def _in_order_of_time(table: Any) -> Any:
-    times = _calendar.times_of(_dates.labels_of(table.index))
+    times = calendar.times_of(dates.labels_of(table.index))
     if times is not None:
         return table.iloc[np.argsort(times, kind="stable")]
     # Labels such as "visit 10" would sort wrongly, so they are read as they stand.
@@ -33,7 +33,7 @@ def _split(table: Any, units: Collection[Name]) -> dict[Name, Any] | None:
             labels = index.get_level_values(level)
             names = set(labels)
             if not names.isdisjoint(units):
-                misfit = len(names.symmetric_difference(units)), _dates.names_time(labels.name)
+                misfit = len(names.symmetric_difference(units)), dates.names_time(labels.name)
                 # Numbers can name both times and units. Usually time runs down a plain index.
                 found.append((misfit, axis == 0 and index.nlevels == 1, axis, level, labels))
     if not found:
@@ -97,7 +97,7 @@ def masks_by_unit(missing: Any, units: Collection[Name]) -> dict[Name, Any]:
     """Units that it does not name have no mask, and a single mask serves them all."""
     is_one = (
         getattr(missing, "ndim", None) == 1
-        and getattr(_calendar.index_of(missing), "nlevels", 1) == 1
+        and getattr(calendar.index_of(missing), "nlevels", 1) == 1
     )
     parts = None if missing is None or is_one else _by_label(missing, units)
     if parts is None:

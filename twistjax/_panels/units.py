@@ -13,12 +13,12 @@ import numpy as np
 from twistjax import _checks
 from twistjax._checks import listed
 from twistjax._compiled import program
+from twistjax._data.observations import Series, as_series
 from twistjax._inspection import _known_absent, check_against
 from twistjax._inspection.traces import Inputs, traces_of
 from twistjax._model import Model
 from twistjax._numerics import control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series, as_series
 from twistjax._panels.alike import stands_in
 from twistjax._panels.panel import Name, Panel
 from twistjax._panels.tables import masks_by_unit, observations_by_unit

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model
 from twistjax._numerics import bits, control
-from twistjax._observations import Series
 from twistjax._posteriors.prior import Prior
 from twistjax._posteriors.proposal import Proposal
 from twistjax._posteriors.scales import scales

@@ -11,6 +11,7 @@ from jax import Array
 from tqdm import tqdm
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._fitting.fit import Fit, covariance_from
@@ -18,7 +19,6 @@ from twistjax._inspection import prepared
 from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model
 from twistjax._numerics import bits, control
-from twistjax._observations import Series
 from twistjax._posteriors.chains import CHUNK, Chains, Job, State
 from twistjax._posteriors.prior import Prior, check_proper, check_start
 from twistjax._posteriors.result import Posterior

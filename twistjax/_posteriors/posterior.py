@@ -10,13 +10,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._fitting.fit import Fit, covariance_from
 from twistjax._inspection import prepared
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model, check_model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._panels.panel import Panel
 from twistjax._panels.units import Units
 from twistjax._posteriors import importance, mixture

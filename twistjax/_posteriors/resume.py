@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._kernels.simulator import Simulator
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model, state_like
 from twistjax._numerics import bits, control, particles
-from twistjax._observations import Series
 from twistjax._posteriors.chains import FORMAT, Chains, Job, State
 from twistjax._programs.loops import drive
 from twistjax._space import Space, named_leaves

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.cluster import vq  # type: ignore[import-untyped]
 
+from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._posteriors.importance import Rng
 from twistjax._posteriors.mixture import Mixture, log_sum
 from twistjax._posteriors.prior import Prior

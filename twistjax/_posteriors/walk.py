@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from twistjax._compiled import program
+from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._numerics.linalg import dot
-from twistjax._observations import Series
 from twistjax._posteriors.prior import Prior
 from twistjax._programs import runs
 from twistjax._programs.loops import InGraph, Loops

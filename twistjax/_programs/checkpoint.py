@@ -24,9 +24,9 @@ import numpy as np
 from jax import Array
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._model import Model
 from twistjax._numerics import bits, control
-from twistjax._observations import Series
 from twistjax._programs.fingerprint import fingerprint, functions_of
 from twistjax._programs.workers import Workers
 

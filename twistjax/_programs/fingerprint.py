@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from twistjax._data.observations import Series
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
-from twistjax._observations import Series
 from twistjax._tracing.program import Program
 
 _INCIDENTAL = re.compile("jaxpr|branches|name|mesh|sharding")  # among an operation's parameters

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from twistjax._compiled import program
+from twistjax._data.observations import Series
 from twistjax._model import Model
 from twistjax._numerics import control
-from twistjax._observations import Series
 from twistjax._programs.workers import is_on_cpu, n_threads, on_threads, stacked
 
 T = TypeVar("T")

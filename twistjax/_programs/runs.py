@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._compiled import program
+from twistjax._data.observations import Series
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, resumed
@@ -22,7 +23,6 @@ from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
-from twistjax._observations import Series
 from twistjax._tracing.contexts import is_tracing
 from twistjax._twists.method import Iteration, Method, Report
 

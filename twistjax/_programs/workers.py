@@ -15,10 +15,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from twistjax import _compiled
+from twistjax._data.observations import Series
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._numerics import control
-from twistjax._observations import Series
 from twistjax._tracing import contexts
 
 T = TypeVar("T")

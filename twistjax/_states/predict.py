@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from twistjax import _checks
 from twistjax._compiled import program
+from twistjax._data.observations import Series
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
@@ -23,7 +24,6 @@ from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
-from twistjax._observations import Series
 from twistjax._posteriors.importance_result import ImportanceSample
 from twistjax._posteriors.result import Posterior
 from twistjax._programs.loops import Loops, drive

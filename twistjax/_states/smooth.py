@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from twistjax import _checks
 from twistjax._compiled import program
+from twistjax._data.observations import Series
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Cloud
 from twistjax._filter.settings import Settings
@@ -21,7 +22,6 @@ from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
-from twistjax._observations import Series
 from twistjax._programs.loops import drive
 from twistjax._status import Checked, Status
 from twistjax._tracing.sharding import on_any_mesh

@@ -15,7 +15,7 @@ from twistjax._tracing import marks
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _SAMPLERS = os.path.join(_PACKAGE, "random")
 _JAX_SAMPLERS = inspect.unwrap(jax.random.normal).__code__.co_filename
-for _part in "_tracing", "random", "logpmf.py", "_covariates.py", "_notes.py":
+for _part in "_tracing", "random", "logpmf.py", os.path.join("_data", "covariates.py"), "_notes.py":
     source_info_util.register_exclusion(os.path.join(_PACKAGE, _part))  # name our caller's line
 
 # For each primitive that holds code: its form, and the parameters that hold it.

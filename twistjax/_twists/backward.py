@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twistjax._data.observations import Series
 from twistjax._filter.scan import Cloud
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, first_time
@@ -17,7 +18,6 @@ from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights, equal, weigh
-from twistjax._observations import Series
 from twistjax._twists.method import Iteration, Method, Report
 from twistjax._twists.sample import Sample
 

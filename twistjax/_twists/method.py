@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
+from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState
 from twistjax._filter.twist import Sampler
@@ -13,7 +14,6 @@ from twistjax._kernels.base import Kernel
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 
 Report = dict[str, Array]
 

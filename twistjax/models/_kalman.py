@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twistjax._data.observations import as_series
 from twistjax._model import Model, state_like
 from twistjax._numerics.bits import real
 from twistjax._numerics.linalg import dot
 from twistjax._numerics.weights import long_sum
-from twistjax._observations import as_series
 from twistjax.models._linear import OBSERVATIONS
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from twistjax import logpmf, random
-from twistjax._covariates import interpolate
+from twistjax._data.covariates import interpolate
 from twistjax._kernels.substeps import substeps
 from twistjax._model import Model
 from twistjax.models._parts import (

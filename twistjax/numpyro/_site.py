@@ -12,6 +12,7 @@ from jax import Array
 from numpyro import distributions, handlers, primitives
 
 from twistjax import _checks
+from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._inspection import prepared
@@ -19,7 +20,6 @@ from twistjax._inspection.traces import traces_of
 from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model
 from twistjax._numerics import bits, control
-from twistjax._observations import Series
 from twistjax._posteriors.resume import digest
 from twistjax._programs import runs
 from twistjax._programs.loops import drive

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from twistjax._arrays import as_real
+from twistjax._data.arrays import as_real
 
 
 def broadcast(shape: int | Sequence[int] | None, *parameters: ArrayLike) -> list[Array]:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from twistjax import _notes
-from twistjax._arrays import as_real
+from twistjax._data.arrays import as_real
 from twistjax.random._arguments import broadcast
 from twistjax.random._counts import binomial, poisson
 from twistjax.random._gamma import gamma

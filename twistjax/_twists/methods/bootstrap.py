@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist, state_signature
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._numerics.particles import PyTree
-from twistjax._observations import Series
 from twistjax._twists.backward import TimeByTime
 from twistjax._twists.method import Report
 from twistjax._twists.sample import Sample

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twistjax._data.observations import Series, absent
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Crossing, Step
@@ -18,7 +19,6 @@ from twistjax._model import Model, log_potentials
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights
-from twistjax._observations import Series, absent
 from twistjax._twists.method import Iteration, Method, Report
 from twistjax._twists.steering.interval import Interval, Row
 from twistjax._twists.steering.lookahead import MOST_DENSE, Lookahead

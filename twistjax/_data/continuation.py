@@ -5,8 +5,9 @@ from typing import Any, TypedDict
 import jax
 import numpy as np
 
-from twistjax import _calendar, _checks, _dates, _layout
-from twistjax._observations import Series, fields_of, with_index
+from twistjax import _checks
+from twistjax._data import calendar, dates, layout
+from twistjax._data.observations import Series, fields_of, with_index
 
 _KEPT = 256  # labels: enough to show the step, and any nights or weekends
 
@@ -22,7 +23,7 @@ class Labels(TypedDict):
 
 
 def _columns(data: Any) -> Axes:
-    axes = _layout.axes_of(data)[1:]
+    axes = layout.axes_of(data)[1:]
     return [(str(name), None if index is None else list(map(str, index))) for name, index in axes]
 
 
@@ -75,7 +76,7 @@ def _after(old: np.ndarray | None, new: np.ndarray) -> np.ndarray | None:
     if old is None:
         return None
     if old.dtype.kind != new.dtype.kind:
-        was, now = _calendar.times_of(old), _calendar.times_of(new)
+        was, now = calendar.times_of(old), calendar.times_of(new)
         if was is None or now is None:
             return None
         if was.dtype.kind != now.dtype.kind and {was.dtype.kind, now.dtype.kind} & set("mM"):
@@ -87,20 +88,20 @@ def _after(old: np.ndarray | None, new: np.ndarray) -> np.ndarray | None:
 def _follows(times: np.ndarray, n_old: int, index: Any) -> bool:
     """Whether the calendar goes on at `n_old`. Faults on either side have had their warning."""
     zone = getattr(index, "tz", None)
-    if _calendar.is_regular(times, zone):
+    if calendar.is_regular(times, zone):
         return True
-    if all(_calendar.is_regular(part, zone) for part in np.split(times, [n_old])):
+    if all(calendar.is_regular(part, zone) for part in np.split(times, [n_old])):
         return False
     steps = np.diff(times)
     others = np.delete(steps, n_old - 1)
     others = np.sort(others[others > 0 * others])
-    return not len(others) or _calendar.is_even(
+    return not len(others) or calendar.is_even(
         np.array([others[len(others) // 2], steps[n_old - 1]])
     )
 
 
 def _check_join(labels: np.ndarray, n_old: int, index: Any) -> None:
-    times = _calendar.times_of(labels)
+    times = calendar.times_of(labels)
     if times is None:
         goes_back, follows = labels[n_old] == labels[n_old - 1], True
     else:
@@ -125,7 +126,7 @@ def _check_join(labels: np.ndarray, n_old: int, index: Any) -> None:
 
 def _renumbered(index: Any, old: np.ndarray, new: np.ndarray, start: Any) -> bool:
     """Whether these are row numbers that begin afresh, or whose order says nothing."""
-    if not _calendar.are_row_numbers(index, new):
+    if not calendar.are_row_numbers(index, new):
         return False
     is_next = not isinstance(start, jax.core.Tracer) and new[0] == int(start)
     is_sorted = all(np.all(a[1:] > a[:-1]) for a in (old, new))
@@ -134,16 +135,16 @@ def _renumbered(index: Any, old: np.ndarray, new: np.ndarray, start: Any) -> boo
 
 def _times(index: Any, old: np.ndarray | None, start: Any) -> np.ndarray | None:
     """The latest labels, after checking that `index` goes on from the `old` ones."""
-    new = None if index is None else _dates.labels_of(index)
+    new = None if index is None else dates.labels_of(index)
     if new is None:
         return None
     both = _after(old, new)
     if old is not None and both is not None and not _renumbered(index, old, new, start):
         _check_join(both[: len(old) + _KEPT], len(old), index)
-        if _calendar.increase(_calendar.times_of(both[len(old) - 1 : len(old) + 1])):
+        if calendar.increase(calendar.times_of(both[len(old) - 1 : len(old) + 1])):
             return both[-_KEPT:].copy()
     if len(new) == 1 and getattr(index, "freq", None):  # which alone tells the step
-        return _dates.labels_of(index.shift(-1).append(index))
+        return dates.labels_of(index.shift(-1).append(index))
     return new[-_KEPT:].copy()
 
 
@@ -158,7 +159,7 @@ def continued(
     columns, shapes = {}, {}
     for (name, data), array in zip(named.items(), jax.tree.leaves(series.values), strict=True):
         if array.shape == past["shapes"].get(name) and series.length > 1:
-            _layout.warn_of_one_row(name, series.length)
+            layout.warn_of_one_row(name, series.length)
         old, new = past["columns"].get(name, []), _columns(data)
         columns[name] = old if _has_names(old) or not new else new
         shapes[name] = array.shape[1:]

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from twistjax import _checks, _dates
-from twistjax._calendar import index_of
+from twistjax import _checks
+from twistjax._data import dates
+from twistjax._data.calendar import index_of
 
 
 def axes_of(data: Any) -> list[tuple[Any, Any]]:
@@ -17,12 +18,12 @@ def axes_of(data: Any) -> list[tuple[Any, Any]]:
 
 
 def _is_time(name: Any, index: Any) -> bool:
-    if _dates.names_time(name):
+    if dates.names_time(name):
         return True
     if hasattr(index, "levels"):
         return any(_is_time(level.name, level) for level in index.levels)
-    labels = None if index is None else _dates.labels_of(index)
-    return labels is not None and _dates.are_dates(labels)
+    labels = None if index is None else dates.labels_of(index)
+    return labels is not None and dates.are_dates(labels)
 
 
 def _counts_steps(rows: Any, columns: Any) -> bool:
@@ -30,15 +31,15 @@ def _counts_steps(rows: Any, columns: Any) -> bool:
     if rows is None or columns is None or len(columns) <= max(len(rows), 3):
         return False
     if columns.dtype.kind in "iuf":
-        labels = _dates.labels_of(rows)
-        has_names = labels is not None and not _dates.readings(labels)
+        labels = dates.labels_of(rows)
+        has_names = labels is not None and not dates.readings(labels)
         return has_names and columns.is_monotonic_increasing
     stems = {re.sub(r"[\W_]*\d+$", "", str(column)) for column in columns}
-    return len(stems) == 1 and _dates.names_time(stems.pop())
+    return len(stems) == 1 and dates.names_time(stems.pop())
 
 
 def _check_long(name: str, index: Any) -> None:
-    if not hasattr(index, "levels") or _dates.labels_of(index) is not None:
+    if not hasattr(index, "levels") or dates.labels_of(index) is not None:
         return
     times = [i for i, level in enumerate(index.levels) if _is_time(level.name, level)] or [0]
     others = [i if n is None else n for i, n in enumerate(index.names) if i not in times]

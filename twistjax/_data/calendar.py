@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from twistjax import _checks, _dates
+from twistjax import _checks
+from twistjax._data import dates
 
 _UNEVEN = 1.5  # months and daylight saving stay below this ratio of steps; a lost row gives 2
 _HOLIDAYS = 5  # working days in a row
@@ -31,14 +32,14 @@ def _faults(times: np.ndarray) -> tuple[int, int]:
 
 def times_of(labels: np.ndarray | None) -> np.ndarray | None:
     """The labels as dates or numbers, in their most orderly reading, or None if they have none."""
-    found = [] if labels is None else _dates.readings(labels)
+    found = [] if labels is None else dates.readings(labels)
     return min(found, key=_faults) if len(found) > 1 else next(iter(found), None)
 
 
 def are_row_numbers(index: Any, labels: np.ndarray) -> bool:
     """Sorting or joining a table leaves these in any order, so their order says nothing."""
     is_named = any(name is not None for name in index.names)
-    return labels.dtype.kind in "iu" and not is_named and not _dates.are_dates(labels)
+    return labels.dtype.kind in "iu" and not is_named and not dates.are_dates(labels)
 
 
 def increase(times: np.ndarray | None) -> bool:
@@ -91,7 +92,7 @@ def _as_dates(index: Any) -> str:
 
 def check_order(name: str, index: Any, *, dates_only: bool = False) -> np.ndarray | None:
     """Warn of times that do not increase. Return the index's times, if it holds some that do."""
-    labels = None if index is None else _dates.labels_of(index)
+    labels = None if index is None else dates.labels_of(index)
     times = times_of(labels)
     if labels is None or times is None or (dates_only and times.dtype.kind != "M"):
         return None
@@ -161,7 +162,7 @@ def joined(named: dict[str, Any]) -> tuple[Any, dict[str, np.ndarray]]:
         return next((index for index in every if not _is_default(index)), None), {}
     union = functools.reduce(lambda a, b: a.union(b), every).sort_values()
     if union.dtype.kind == "O":  # text sorts by its letters, not by its dates
-        found = [] if (labels := _dates.labels_of(union)) is None else _dates.readings(labels)
+        found = [] if (labels := dates.labels_of(union)) is None else dates.readings(labels)
         if found:
             union = union[min(found, key=lambda times: _faults(np.sort(times))).argsort()]
     return union, {name: index.get_indexer(union) for name, index in indexes.items()}

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax import _calendar, _layout
-from twistjax._arrays import as_masked, unmasked
+from twistjax._data import calendar, layout
+from twistjax._data.arrays import as_masked, unmasked
 from twistjax._numerics.particles import PyTree
 
 
@@ -57,7 +57,7 @@ def _widened(array: Any) -> Any:
 
 def _as_mask(missing: Any, index: Any, length: int) -> Array:
     mask = as_masked("`missing`", missing)
-    if (rows := _calendar.rows_in("`missing`", missing, index)) is not None:
+    if (rows := calendar.rows_in("`missing`", missing, index)) is not None:
         if rows.min() < 0:
             raise ValueError(
                 f"`missing` is matched to the observations by index, but lacks "
@@ -89,8 +89,8 @@ def with_index(named: dict[str, Any], structure: Any, missing: Any) -> tuple[Ser
     for name, array in arrays.items():
         if array.ndim == 0:
             raise ValueError(f"{name} has no time axis. Pass an array or a list, with time first.")
-        _layout.check_layout(name, named[name])
-    index, rows = _calendar.joined(named)
+        layout.check_layout(name, named[name])
+    index, rows = calendar.joined(named)
     arrays |= {name: _taken(arrays[name], rows[name]) for name in rows}
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1:
@@ -98,7 +98,7 @@ def with_index(named: dict[str, Any], structure: Any, missing: Any) -> tuple[Ser
     length = next(iter(lengths.values()), 0)
     if length == 0:
         raise ValueError("`observations` is empty. Pass at least one, even if it is missing.")
-    _calendar.check_times("`observations`", index)
+    calendar.check_times("`observations`", index)
 
     gaps = np.ones(length, bool)
     for array in arrays.values():

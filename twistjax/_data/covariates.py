@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from twistjax import _notes
-from twistjax._arrays import as_real, dated
+from twistjax._data.arrays import as_real, dated
 from twistjax._numerics.bits import real
 from twistjax._numerics.particles import PyTree
 

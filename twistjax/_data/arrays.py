@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax import _checks, _dates
+from twistjax import _checks
+from twistjax._data import dates
 from twistjax._numerics.bits import real
 
 X64 = 'call jax.config.update("jax_enable_x64", True) first'
@@ -118,7 +119,7 @@ def by_name(params: Any) -> Any:
     if not hasattr(params, "to_frame") or not hasattr(params, "items") or params.ndim != 1:
         return params
     names = list(params.index)
-    if not all(isinstance(name, str) for name in names) or _dates.are_dates(np.array(names)):
+    if not all(isinstance(name, str) for name in names) or dates.are_dates(np.array(names)):
         return params
     if not params.index.is_unique:
         repeated = params.index[params.index.duplicated()][0]

@@ -1,0 +1,1 @@
+"""The user's data: arrays, tables, dates and covariates."""
