@@ -19,7 +19,7 @@ from twistjax._data.observations import as_series
 from twistjax._fitting import surface, swarm
 from twistjax._fitting.interval import Point, end
 from twistjax._fitting.surface import Surface
-from twistjax._space import Space
+from twistjax._free import free_space
 
 POSITIVE = (0, None)
 VARIANCES = dict.fromkeys(["noise_variance", "step_variance"], POSITIVE)
@@ -134,7 +134,7 @@ def test_a_simulator_with_every_kind_of_parameter():
     assert np.all(abs(found - best) < 0.3 * errors)
     np.testing.assert_allclose(np.sqrt(np.diag(fit.covariance)), errors, rtol=0.2)
 
-    space, series = Space.of(model.params, "u", None, {"w": "simplex"}), as_series(ys)
+    space, series = free_space(model, ys, fixed="u", bounds={"w": "simplex"}), as_series(ys)
     assert swarm.acts_later(model, series, space).tolist() == [False, True, True, True, True]
     large = model.replace(params={**params, "u": np.zeros((100_000, 2))})
     arrays = np.zeros(5), np.ones(5), np.eye(5), np.eye(5)

@@ -9,7 +9,7 @@ from scipy import linalg
 
 import twistjax as tj
 from tests.helpers import KEY
-from twistjax._panels.coordinates import coordinates_of
+from twistjax._free import free_space
 
 pytestmark = pytest.mark.heavy
 
@@ -61,10 +61,10 @@ def fit():
 
 def test_names_mean_every_unit_or_just_one():
     bounds = {"level": (0, None), "level.St": (-5, 5)}
-    space = coordinates_of(PANEL, ["dose", "broken", "level.Bath"], None, bounds).space
+    space = free_space(PANEL, DATA, fixed=["dose", "broken", "level.Bath"], bounds=bounds)
     lows = {entry.name: entry.low for entry in space.entries}
     assert lows == {"level.St": (-5,), "level.St. Ives": (0,), "slope": (-np.inf,)}
-    assert coordinates_of(PANEL, (), ["level.St"], None).space.names == ["level.St"]
+    assert free_space(PANEL, DATA, free=["level.St"]).names == ["level.St"]
     with pytest.raises(ValueError, match=r"`free` names \['level.York'\]"):
         tj.maximize(KEY, PANEL, DATA, free=["level.York"])
     with pytest.raises(ValueError, match="same number of rows"):

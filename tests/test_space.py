@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import special
 
-from twistjax._space import Space
+from twistjax._space import Entry, Space
 
 FAR = [(-1e6, 1e6), (-1e9, 1e9), (-1e6, None), (None, 1e9), (-1e4, 1e9), (-1e300, 1e300)]
 X = np.float32([2.234, -1e-4, 0.0, 900.0])
 
 
 def space_of(bounds, x=X):
-    return Space.of({"x": x}, (), None, {"x": bounds})
+    return Space((Entry.of("x", x, bounds),))
 
 
 @pytest.mark.parametrize("bounds", [*FAR, (-1e9, 1000.5), (-1e9, 901), (-1, 1e9)])

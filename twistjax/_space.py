@@ -8,6 +8,7 @@ The maps take NumPy arrays as well as JAX's, and then work on the host in float6
 
 import dataclasses
 import math
+import types
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax._names import labels, paths_of, spelt
 from twistjax._numerics.bits import real
 from twistjax._numerics.particles import PyTree
 
@@ -29,17 +31,11 @@ _FARTHEST = 1e30  # so that float32 holds a far bound and its inverse
 
 def named_leaves(tree: PyTree) -> dict[str, Any]:
     """The leaves by their paths, such as "rho" or "noise.sd"."""
-    pairs = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(p, simple=True, separator=".") or "params": a for p, a in pairs}
+    return dict(zip(map(spelt, paths_of(tree)), jax.tree.leaves(tree), strict=True))
 
 
 def with_leaves(tree: PyTree, changes: Mapping[str, Any]) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(tree), {**named_leaves(tree), **changes}.values())
-
-
-def labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    """A name for each number in an array, such as "beta[2]"."""
-    return [f"{name}{list(index)}" if shape else name for index in np.ndindex(shape)]
 
 
 def depends_on(f: Callable[[PyTree], Any], params: PyTree, name: str) -> bool:
@@ -51,10 +47,6 @@ def depends_on(f: Callable[[PyTree], Any], params: PyTree, name: str) -> bool:
     except (ValueError, NotImplementedError):  # vmap found that the result varies, or cannot tell
         return True
     return False
-
-
-def _covers(prefix: str, name: str) -> bool:
-    return name == prefix or name.startswith(f"{prefix}.")
 
 
 def _without_none(tree: PyTree) -> PyTree:
@@ -78,14 +70,14 @@ class Entry:
     simplex: bool = False
 
     @staticmethod
-    def of(name: str, leaf: Array, bounds: Bounds) -> "Entry":
+    def of(name: str, leaf: Array, given: Any) -> "Entry":
+        """`given` is a value of `bounds`."""
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             raise TypeError(
                 f"The parameter {name!r} is {leaf.dtype}, and only floats can vary. Write it as a "
                 "float, or name it in `fixed`."
             )
-        prefix = max((p for p in bounds if _covers(p, name)), key=len, default=name)
-        given, shape = bounds.get(prefix, (None, None)), leaf.shape
+        shape = leaf.shape
         if isinstance(given, str) and given == SIMPLEX:
             if not shape or shape[-1] < 2:
                 raise ValueError(
@@ -102,8 +94,8 @@ class Entry:
             limits = np.zeros((2, 1))
         if not np.all(limits[0] < limits[1]):
             raise ValueError(
-                f"`bounds[{prefix!r}]` must be (low, high), with low < high and None for no bound, "
-                f'or "simplex", not {given!r}.'
+                f"The `bounds` of {name!r} must be (low, high), with low < high and None for no "
+                f'bound, or "simplex", not {given!r}.'
             )
         return Entry(name, shape, tuple(limits[0].tolist()), tuple(limits[1].tolist()))
 
@@ -218,17 +210,10 @@ class Space:
         earlier: "Space | None" = None,
     ) -> "Space":
         """The space that a call names. What it leaves unsaid is taken from an `earlier` one."""
-        leaves, names = named_leaves(params), free_names(params, fixed, free, earlier)
-        if bounds is None:
-            bounds = {e.name: e.bounds for e in earlier.entries} if earlier else {}
-        if not isinstance(bounds, Mapping):
-            raise TypeError(f'`bounds` must be a dict such as {{"sd": (0, None)}}, not {bounds!r}.')
-        _known("bounds", bounds, leaves)
-        entries = (Entry.of(name, leaves[name], bounds) for name in names)
-        space = Space(tuple(entry for entry in entries if entry.low))
-        if not space.entries:
-            raise ValueError("Nothing can vary: `params` is empty, or none of it is free.")
-        return space
+        from twistjax._free import free_space
+
+        holder: Any = types.SimpleNamespace(params=params)
+        return free_space(holder, None, free=free, fixed=fixed, bounds=bounds, earlier=earlier)
 
     @property
     def names(self) -> list[str]:
@@ -345,23 +330,3 @@ class Space:
         """Fixed entries are left out of a dict, and are None elsewhere."""
         fixed = dict.fromkeys(named_leaves(params).keys() - set(self.names))
         return _without_none(with_leaves(params, fixed))
-
-
-def _known(argument: str, names: Collection[str], leaves: Collection[str]) -> list[str]:
-    """The leaves that `names` cover."""
-    names = [names] if isinstance(names, str) else list(names)
-    if unknown := [p for p in names if not any(_covers(p, leaf) for leaf in leaves)]:
-        raise ValueError(f"`{argument}` names {unknown}, but `params` has {list(leaves)}.")
-    return [leaf for leaf in leaves if any(_covers(p, leaf) for p in names)]
-
-
-def free_names(
-    params: PyTree, fixed: Collection[str], free: Collection[str] | None, earlier: Space | None
-) -> list[str]:
-    leaves = named_leaves(params)
-    held = _known("fixed", fixed, leaves)
-    if free is not None and held:
-        raise ValueError("Pass `free` or `fixed`, not both: each names what the other leaves.")
-    if free is None and not held and earlier:
-        free = earlier.names
-    return [n for n in leaves if n not in held] if free is None else _known("free", free, leaves)

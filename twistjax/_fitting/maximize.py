@@ -19,6 +19,7 @@ from twistjax._fitting.fit import Fit, params_from
 from twistjax._fitting.fitter import Fitter, array
 from twistjax._fitting.surface import Rng, Surface
 from twistjax._fitting.swarm import acts_later
+from twistjax._free import free_space
 from twistjax._inspection import prepared
 from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.learn import check_arguments
@@ -30,7 +31,7 @@ from twistjax._panels.panel import Panel
 from twistjax._programs.checkpoint import checkpointed
 from twistjax._programs.progress import counter
 from twistjax._programs.workers import Workers, n_threads
-from twistjax._space import Bounds, Space, free_names
+from twistjax._space import Bounds
 from twistjax._twists.method import Method
 
 _STARTS = 4
@@ -77,8 +78,7 @@ def fitting(
     refuse_tracers(words, model, series, starts, captured_tracers(model, series))
     earlier = starts if isinstance(starts, Fit) else None
     before = earlier._space if earlier else None
-    free = [*free_names(model.params, fixed, free, before), *also_free]
-    space = Space.of(model.params, (), free, bounds, before)
+    space = free_space(model, observations, missing, free, fixed, bounds, before, also_free)
     if (d := space.limits.shape[1]) > _MOST_FREE:
         largest = max(space.entries, key=lambda entry: len(entry.low))
         raise ValueError(

@@ -20,12 +20,14 @@ from twistjax._fitting.hills import is_near
 from twistjax._fitting.interval import Maxima, Point, cutoff, end, onward, root
 from twistjax._fitting.maximize import DEFAULTS, fitting, refuse_tracers
 from twistjax._fitting.ridge import Ridge
+from twistjax._free import one_number
 from twistjax._likelihood.verdict import Verdict
 from twistjax._model import Model, check_model
+from twistjax._names import labels
 from twistjax._numerics.particles import PyTree
 from twistjax._panels.panel import Panel
 from twistjax._panels.ridge import panel_maxima
-from twistjax._space import Entry, Space, labels, named_leaves
+from twistjax._space import Entry, Space
 from twistjax._status import Checked
 from twistjax._table import is_one_result, table
 
@@ -190,16 +192,6 @@ def _maxima(*inputs: Any, **options: Any) -> Iterator[tuple[Space, Callable[[int
         yield fitter.surface.chart.space, holding
 
 
-def _leaf_of(params: PyTree, name: str) -> str:
-    leaves = named_leaves(params)
-    leaf = name if name in leaves else str(name).rpartition("[")[0]
-    if leaf not in leaves:
-        raise ValueError(f"`name` is {name!r}, but `params` has {_checks.listed(leaves, 30)}.")
-    if name not in (options := labels(leaf, leaves[leaf].shape)):
-        raise ValueError(f"`name` must be one number, such as {options[0]!r}, not {name!r}.")
-    return leaf
-
-
 def _coordinate(space: Space, name: str) -> tuple[int, Entry]:
     """Which coordinate `name` is, and that coordinate as an entry of its own."""
     direction = space.directions()[space.labels.index(name)]
@@ -257,12 +249,12 @@ def profile(
     if _checks.fraction("level", level) == 1:
         raise ValueError("`level` must lie in (0, 1), not 1.")
     refuse_tracers(values)
-    leaf = _leaf_of(model.params, name)
+    leaf, label = one_number(model, name)
     given = None if values is None else np.asarray(values, float)
     call = "profile", {"name": name, "values": given, "level": float(level)}
     maxima, options = panel_maxima if isinstance(model, Panel) else _maxima, DEFAULTS | options
     with maxima(key, model, observations, [leaf], call, **options) as (space, holding):
-        k, entry = _coordinate(space, name)
+        k, entry = _coordinate(space, label)
         given = None if given is None else _checked_values(given, entry)
         ridge = holding(k)
         fit, is_linear = ridge.fit, ridge.is_linear

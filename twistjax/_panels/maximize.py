@@ -15,6 +15,7 @@ from twistjax import _checks
 from twistjax._checks import listed
 from twistjax._fitting import starts as starting
 from twistjax._fitting.fit import Fit, params_from
+from twistjax._free import free_space
 from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.verdict import Verdict
 from twistjax._numerics import bits, control
@@ -237,8 +238,9 @@ def fitting(
     """Check the arguments. `call` is the name of the public function, and its own settings."""
     earlier = starts if isinstance(starts, Fit) else None
     before = earlier._space if earlier else None
-    coordinates = coordinates_of(panel, fixed, free, bounds, before, also_free)
-    units, space = Units.of(panel, observations, missing, coordinates.is_free), coordinates.space
+    space = free_space(panel, observations, missing, free, fixed, bounds, before, also_free)
+    coordinates = coordinates_of(panel, space)
+    units = Units.of(panel, observations, missing, coordinates.is_free)
     if units.is_traced(words := bits.key_words(key), starts):
         raise TypeError(
             "`maximize` and `profile` decide each step in Python, so they cannot run under jit, "

@@ -11,23 +11,26 @@ import numpy as np
 from twistjax._checks import listed
 from twistjax._data.arrays import by_name
 from twistjax._model import Model, as_arrays
+from twistjax._names import Names, Path, path_of, paths_of, spelt
 from twistjax._numerics.control import same_structure
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.examination import on_host
 
 Name = Any  # of a unit
-Path = tuple[Hashable, ...]
+Place = tuple[Hashable, ...]  # the keys that lead to an entry of the panel's `params`
 
 
 def plain(name: Any) -> Name:
+    if type(name) is tuple:
+        return tuple(map(plain, name))
     return name.item() if isinstance(name, np.generic) else name
 
 
-def _entries(tree: PyTree, shared: Collection[str], path: Path = ()) -> Iterator[tuple[Path, Any]]:
+def _entries(tree: PyTree, shared: list[Path], path: Path = ()) -> Iterator[tuple[Path, Any]]:
     """A unit's entries, in the order of its leaves. One is opened if part of it is shared."""
     for keys, child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
-        own = (*path, jax.tree_util.keystr(keys, simple=True) or "params")
-        if keys and any(name.startswith(".".join(map(str, own)) + ".") for name in shared):
+        own = path + path_of(keys)
+        if keys and any(other[: len(own)] == own != other for other in shared):
             yield from _entries(child, shared, own)
         elif jax.tree.leaves(child):
             yield own, child
@@ -45,11 +48,11 @@ def _are_equal(a: PyTree, b: PyTree) -> bool:
     return same_structure(a, b) and jax.tree.all(jax.tree.map(same, a, b))
 
 
-def _at(tree: Any, path: Path) -> Any:
+def _at(tree: Any, path: Place) -> Any:
     return functools.reduce(lambda node, key: node[key], path, tree)
 
 
-def _nested(values: Mapping[Path, Any]) -> dict[Any, Any]:
+def _nested(values: Mapping[Place, Any]) -> dict[Any, Any]:
     tree: dict[Any, Any] = {}
     for path, value in values.items():
         functools.reduce(lambda node, k: node.setdefault(k, {}), path[:-1], tree)[path[-1]] = value
@@ -62,7 +65,7 @@ class _Layout:
 
     units: tuple[Name, ...]
     structures: tuple[Any, ...]  # of its model, which holds the functions
-    paths: tuple[tuple[Path, ...], ...]  # of its entries in the panel's `params`
+    paths: tuple[tuple[Place, ...], ...]  # of its entries in the panel's `params`
     shared: tuple[str, ...]
 
     @functools.cached_property
@@ -125,23 +128,22 @@ class Panel:
         shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared))
         if not all(isinstance(name, str) for name in shared):
             raise TypeError(f"`shared` must list the names of entries of `params`, not {shared}.")
-        values: dict[Path, Any] = {}
-        holders: dict[str, Name] = {}  # the first unit that has each entry
-        paths: dict[Name, list[Path]] = {unit: [] for unit in models}
+        names = Names([path for model in models.values() for path in paths_of(model.params)])
+        common = names.paths("shared", shared)
+        values: dict[Place, Any] = {}
+        holders: dict[Place, Name] = {}  # the first unit that has each entry
+        paths: dict[Name, list[Place]] = {unit: [] for unit in models}
         for unit, model in models.items():
-            for path, value in _entries(model.params, shared):
-                name = ".".join(map(str, path))
-                first = holders.setdefault(name, unit)
-                is_shared = any(f"{name}.".startswith(f"{prefix}.") for prefix in shared)
-                path = path if is_shared else (*path, unit)
+            for own, value in _entries(model.params, common):
+                is_shared = any(own[: len(other)] == other for other in common)
+                path = own if is_shared else (*own, unit)
+                name, first = spelt(own), holders.setdefault(path, unit)
                 if not _are_equal(before := values.setdefault(path, value), value):
                     raise ValueError(
                         f"{name!r} is shared, but it is {before} in unit {first!r} and {value} in "
                         f"unit {unit!r}. Start it at one value, or take it out of `shared`."
                     )
                 paths[unit].append(path)
-        if unknown := [s for s in shared if not any(f"{n}.".startswith(f"{s}.") for n in holders)]:
-            raise ValueError(f"`shared` names {unknown}, but `params` has {list(holders)}.")
         structures = tuple(jax.tree.structure(model) for model in models.values())
         self._layout = _Layout(tuple(models), structures, tuple(map(tuple, paths.values())), shared)
         self._params = _nested(values)
@@ -172,6 +174,19 @@ class Panel:
         """What one unit's model takes from any tree that is shaped as `self.params`."""
         paths = self._layout.paths[self._layout.rows[unit]]
         return jax.tree.leaves([_at(params, path) for path in paths])
+
+    def _leaves_by_unit(self) -> dict[Name, list[int]]:
+        """For each leaf of each unit's model, its number among the leaves of `params`."""
+        leaves, structure = jax.tree.flatten(self.params)
+        numbers = jax.tree.unflatten(structure, range(len(leaves)))
+        return {unit: self._leaves(unit, numbers) for unit in self._layout.units}
+
+    def _paths_in_units(self) -> list[Path]:
+        """For each leaf of `params`, its path in the `params` of a unit's model."""
+        paths: dict[int, Path] = {}
+        for unit, numbers in self._leaves_by_unit().items():
+            paths.update(zip(numbers, paths_of(self.model(unit).params), strict=True))
+        return [paths[i] for i in range(len(paths))]
 
     def replace(self, *, params: Any) -> "Panel":
         """A copy with other `params`. One number for a unit-specific entry serves every unit."""
