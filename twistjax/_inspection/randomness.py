@@ -9,7 +9,7 @@ import numpy as np
 
 from twistjax import _checks
 from twistjax._inspection.closures import reachable
-from twistjax._tracing.constants import summary
+from twistjax._tracing.fingerprint import fingerprint
 from twistjax._tracing.program import Program
 
 _RETRACES = 12  # a draw of a rare event often repeats its value
@@ -47,7 +47,7 @@ class HostDraws:
         """`trace()`, which must give the same constants every time, as a fixed seed does."""
         program = trace()
         for _ in range(_RETRACES if self.drew else 1):
-            if summary(program) != summary(trace()):
+            if fingerprint(program) != fingerprint(trace()):
                 raise HostDrawError(
                     f"`{name}` uses NumPy's or Python's random numbers, or some other value that "
                     "changes from call to call. JAX would draw it once, and share it among all "

@@ -23,8 +23,9 @@ from twistjax._kernels.simulator import Simulator
 from twistjax._model import Model, explained, state_like
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
-from twistjax._tracing.constants import captures_tracers, refresh, summary
+from twistjax._tracing.constants import captures_tracers, refresh
 from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_host, shared
+from twistjax._tracing.fingerprint import fingerprint
 from twistjax._tracing.keys import Obstacle, is_key, obstacles
 from twistjax._tracing.program import Program, trace
 
@@ -110,7 +111,7 @@ class Traces:
     like: PyTree
     programs: dict[str, Program]
     draws_on_host: bool
-    summaries: Any  # taken at once, since a program shares the arrays that it closes over
+    fingerprint: str  # taken at once, since a program shares the arrays that it closes over
     simulators: dict[Any, Any] = dataclasses.field(default_factory=dict)  # for `remembering`
     _verdicts: dict[Any, _Verdict] = dataclasses.field(default_factory=dict)
 
@@ -214,10 +215,6 @@ def _programs(
     return programs
 
 
-def _summaries(programs: dict[str, Program]) -> Any:
-    return {name: summary(program) for name, program in programs.items()}
-
-
 def _traced(model: Model, series: Series | None, observe: Any) -> Traces:
     watch = HostDraws(model.initial, model.transition, model.log_potential, observe)
     like, programs = state_like(model, series), {}
@@ -227,7 +224,7 @@ def _traced(model: Model, series: Series | None, observe: Any) -> Traces:
             jax.eval_shape(f, model.params, np.int32(0), like, key)
     with _optional():
         programs = _programs(model, series, observe, like, watch)
-    return Traces(like, programs, watch.drew, _summaries(programs))
+    return Traces(like, programs, watch.drew, fingerprint(programs))
 
 
 def _still_hold(traces: Traces, model: Model, series: Series | None, observe: Any) -> bool:
@@ -236,7 +233,7 @@ def _still_hold(traces: Traces, model: Model, series: Series | None, observe: An
         now = _programs(model, series, observe, traces.like, None)
     except Exception:  # tracing afresh will name the cause
         return not traces.programs
-    return _summaries(now) == traces.summaries and not any(map(captures_tracers, now.values()))
+    return fingerprint(now) == traces.fingerprint and not any(map(captures_tracers, now.values()))
 
 
 _traces: dict[Any, Traces] = {}

@@ -2,7 +2,7 @@
 
 They can if they take the same steps with the same constants, whoever wrote the closures. Tables may
 be longer in one, by repeats of their last row, if they are only ever read, and within their own
-length. A mean, a `len` or a count from the end would tell the difference.
+length. A sum over the rows, a `len` or a count from the end would tell the difference.
 """
 
 import os
@@ -17,7 +17,7 @@ from twistjax._tracing import on_numpy
 from twistjax._tracing.examination import Examination, Value, on_host, worst_of
 from twistjax._tracing.program import Node, Program
 
-# If such an operation keeps a table's length, it does the same to every row.
+# Unless it sums over the rows, such an operation does the same to each.
 _ROW_BY_ROW = {
     *on_numpy.ELEMENTWISE,
     *on_numpy.READS,
@@ -63,6 +63,13 @@ def _settings(node: Node, skipped: Any = ()) -> dict[str, str]:
     }
 
 
+def _summed(node: Node) -> list[int]:
+    """The lengths of the axes that it reduces."""
+    is_product = node.name == "dot_general"
+    axes = node.params["dimension_numbers"][0][0] if is_product else node.params.get("axes", ())
+    return [node.inputs[0].aval.shape[axis] for axis in axes]
+
+
 def _match(own: Program, other: Program, reads: set[int], counts: set[int]) -> None:
     """Collects the `reads` of padded tables, and the sums that add a table's length."""
     _require(len(own.nodes) == len(other.nodes) and len(own.inputs) == len(other.inputs))
@@ -103,6 +110,7 @@ def _match(own: Program, other: Program, reads: set[int], counts: set[int]) -> N
                 _match(*pair, reads, counts)
         elif takes or gives:
             _require(a.name in (_ROW_BY_ROW if gives else on_numpy.READS))
+            _require(_summed(a) == _summed(b))
             if a.name in on_numpy.READS:
                 reads.add(id(a.eqn))
     _require(not other_integers(own.outputs, other.outputs))

@@ -25,10 +25,11 @@ from jax import Array
 
 from twistjax import _checks
 from twistjax._data.observations import Series
+from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._numerics import bits, control
-from twistjax._programs.fingerprint import fingerprint, functions_of
 from twistjax._programs.workers import Workers
+from twistjax._tracing.fingerprint import fingerprint
 
 T = TypeVar("T")
 Results = dict[str, list[np.ndarray]]
@@ -138,7 +139,7 @@ def checkpointed(
     inputs = {
         "precision (jax_enable_x64)": str(bits.real()),
         "`key`": bits.key_words(key),
-        "model (its functions)": {name: functions_of(*unit) for name, unit in units.items()},
+        "model (its functions)": {name: _functions_of(*unit) for name, unit in units.items()},
         "model (its `params`)": {name: unit[0].params for name, unit in units.items()},
         "data (`observations` or `missing`)": {name: unit[1] for name, unit in units.items()},
         **{f"`{name}`": value for name, value in settings.items()},
@@ -161,6 +162,12 @@ def checkpointed(
         yield journal
     finally:
         journal._save()
+
+
+def _functions_of(model: Model, series: Series) -> Any:
+    """What the model's functions compute, with the values that they close over."""
+    kinds = [type(kernel).__name__ for kernel in (model.initial, model.transition)]
+    return kinds, traces_of(model, series).programs or model
 
 
 def _text(name: Any) -> str:

@@ -11,6 +11,7 @@ from jax._src import dtypes
 from jax.extend.core import Literal
 
 from twistjax._tracing.examination import on_host
+from twistjax._tracing.fingerprint import fingerprint
 from twistjax._tracing.program import Node, Program
 
 
@@ -67,6 +68,6 @@ def are_same_scan(a: Node, b: Node) -> bool:
     def described(node: Node) -> Any:
         inputs = [[var.aval for var in group] for group in node.grouped(node.inputs)]
         turns = node.params["length"], node.params["reverse"]
-        return inputs, turns, summary(node.bodies[0]), str(node.params["jaxpr"])
+        return inputs, turns, fingerprint(node.bodies[0])
 
     return described(a) == described(b)

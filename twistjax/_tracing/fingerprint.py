@@ -1,4 +1,7 @@
-"""Digests of a call's inputs that are the same in every process: they hold no id or address."""
+"""Digests of values and of code. They hold no id or address, so every process gets the same.
+
+Checkpoints store them: a change here must leave the digests of ordinary models as they are.
+"""
 
 import dataclasses
 import functools
@@ -9,31 +12,24 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
-from twistjax._data.observations import Series
-from twistjax._inspection.traces import traces_of
-from twistjax._model import Model
-from twistjax._tracing.program import Program
+from twistjax._tracing.program import Node, Program
 
 _INCIDENTAL = re.compile("jaxpr|branches|name|mesh|sharding")  # among an operation's parameters
 
 
 def fingerprint(value: Any) -> str:
-    """Of arrays, plain values, and any containers of them. A function counts by its name alone."""
+    """Of programs, arrays, plain values, and containers of them. A function counts by its name."""
     digest = hashlib.sha256()
     for part in _parts(value):
         digest.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
     return digest.hexdigest()[:32]
 
 
-def functions_of(model: Model, series: Series) -> Any:
-    """What the model's functions compute, with the values that they close over."""
-    kinds = [type(kernel).__name__ for kernel in (model.initial, model.transition)]
-    return kinds, traces_of(model, series).programs or model
-
-
 def _parts(value: Any) -> Iterator[str | bytes]:
+    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+        value = f"{value.dtype}{value.shape}"
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
@@ -63,6 +59,14 @@ def _contents(value: Any) -> list[Any] | None:
     return None if value is None or (leaves and leaves[0] is value) else [type(value), *leaves]
 
 
+def _code(node: Node) -> list[Program]:
+    """The user's code that it holds, such as the product that a linear solver is given."""
+    is_jax_own = node.library_call or node.name.startswith("scatter")
+    if node.bodies or is_jax_own:
+        return node.bodies
+    return [Program.of(jaxpr) for jaxpr in jaxprs_in_params(node.params)]
+
+
 def _steps(program: Program) -> list[Any]:
     """Its operations, with each variable numbered as it first appears."""
     numbers: dict[Any, int] = {}
@@ -76,5 +80,5 @@ def _steps(program: Program) -> list[Any]:
     steps = [names(program.inputs), names(program.constants), list(program.constants.values())]
     for node in program.nodes:
         params = {name: p for name, p in node.params.items() if not _INCIDENTAL.search(name)}
-        steps.append([node.name, params, names(node.inputs), names(node.outputs), node.bodies])
+        steps.append([node.name, params, names(node.inputs), names(node.outputs), _code(node)])
     return [*steps, names(program.outputs)]
