@@ -86,3 +86,62 @@ def test_a_profile_names_one_number():
     for name in "noise.sd", "b.s", "b.s[2, 0]":
         with pytest.raises(ValueError, match="must be one number"):
             one_number(panel, name)
+
+
+def interpolated(p, t):
+    return tj.interpolate(t, p["when"], p["u"])
+
+
+DATA = {
+    "a row for each time": (lambda p, t: p["u"][t], {"u": np.ones(6)}),
+    "rows for a forecast": (lambda p, t: p["u"][t + 1], {"u": np.ones(9)}),
+    "columns": (lambda p, t: p["u"][:, t].sum(), {"u": np.ones((2, 6))}),
+    "integers": (lambda p, t: p["u"][t], {"u": np.arange(6)}),
+    "interpolated": (interpolated, {"when": np.arange(7.0), "u": np.ones(7)}),
+}
+UNCLEAR = {
+    "seasons": (lambda p, t: p["u"][t % 4], {"u": np.ones(4)}),
+    "more seasons than times": (lambda p, t: p["u"][t % 12], {"u": np.ones(12)}),
+    "periods": (lambda p, t: p["u"][t // 3], {"u": np.ones(2)}),
+    "a census": (interpolated, {"when": np.array([0.0, 6]), "u": np.ones(2)}),
+}
+
+
+def with_tables(read, tables):
+    return around(lambda p, t: p["effect"] * read(p, t) + p["b"], effect=1.0, b=0.0, **tables)
+
+
+@pytest.mark.parametrize("case", DATA)
+def test_a_table_with_a_row_for_every_time_is_data(case):
+    model = with_tables(*DATA[case])
+    assert space_of(model).names == ["b", "effect"]
+    assert space_of(model, fixed="b").names == ["effect"]
+    panel = tj.Panel(dict.fromkeys("ns", model), shared="effect")
+    assert space_of(panel, fixed="b").names == ["effect"]
+
+
+@pytest.mark.parametrize("case", UNCLEAR)
+def test_any_other_table_that_is_read_by_time_must_be_named(case):
+    model, tables = with_tables(*UNCLEAR[case]), list(UNCLEAR[case][1])
+    for each in model, tj.Panel({"n": model}, shared=["b", "effect", *tables]):
+        for fixed in (), "b":
+            with pytest.raises(ValueError, match=r"reads 'u'.* by time.*`fixed`.*`free`"):
+                space_of(each, fixed=fixed)
+        assert space_of(each, fixed=tables).names == ["b", "effect"]
+        earlier = space_of(each, free=["b", "u"])
+        assert space_of(each, earlier=earlier).names == earlier.names == ["b", "u"]
+
+
+def test_a_table_varies_if_it_is_named_and_coefficients_always_do():
+    model = around(lambda p, t: (p["u"] @ p["b"])[t], u=np.ones((6, 6)), b=np.ones(6), c=1.0)
+    assert space_of(model).names == ["b", "c"]
+    assert space_of(model, also_free=["u"]).names == ["b", "c", "u"]
+    earlier = space_of(model, free="u")
+    assert space_of(model, fixed="c", earlier=earlier).names == ["b", "u"]
+
+
+def test_each_unit_has_its_own_number_of_times():
+    model = with_tables(*DATA["a row for each time"])
+    short = model.replace(params=model.params | {"u": np.ones(3)})
+    panel = tj.Panel({"n": model, "s": short}, shared=["b", "effect"])
+    assert free_space(panel, {"n": YS, "s": YS[:3]}).names == ["b", "effect"]

@@ -1,15 +1,20 @@
 """Which entries of `params` a call lets vary, and within what bounds, for a model or a panel."""
 
 import collections
-from collections.abc import Collection, Mapping
+import warnings
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import jax
 
 from twistjax._checks import listed
+from twistjax._inspection import prepared
+from twistjax._inspection.time_reads import IRREGULAR, TimeRead, time_reads
+from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._names import Names, labels, paths_of, spelt
 from twistjax._panels.panel import Panel
+from twistjax._panels.units import Units
 from twistjax._space import Bounds, Entry, Space
 
 
@@ -25,6 +30,46 @@ def _names_in(model: Model | Panel) -> tuple[Names, list[str]]:
     return Names(model._paths_in_units(), paths) if isinstance(model, Panel) else Names(paths), full
 
 
+def _reads(
+    model: Model | Panel, observations: Any, missing: Any
+) -> Iterator[tuple[int, TimeRead, int]]:
+    """Each leaf that is read by time, how it is read, and the number of times: for every unit."""
+    with warnings.catch_warnings():  # the call itself reads the data too, and warns then
+        warnings.simplefilter("ignore")
+        if isinstance(model, Panel):
+            data = Units.of(model, observations, missing).series
+            units = [(model.model(u), data[u], own) for u, own in model._leaves_by_unit().items()]
+        else:
+            numbers = list(range(len(jax.tree.leaves(model.params))))
+            units = [(model, prepared(model, observations, missing), numbers)]
+    for unit, series, numbers in units:
+        reads = time_reads(traces_of(unit, series), unit.params)
+        n_times = int(series.end or series.length)
+        yield from ((i, read, n_times) for i, read in zip(numbers, reads, strict=True) if read)
+
+
+def _covariates(
+    model: Model | Panel, observations: Any, missing: Any, unnamed: set[int], full: list[str]
+) -> set[int]:
+    """Those of the `unnamed` leaves that are data, since each time reads a row of its own.
+
+    Any other table that is read by time may be data or parameters, and only the user can tell.
+    """
+    leaves, data, unclear = jax.tree.leaves(model.params), set[int](), set[int]()
+    if not any(leaves[i].ndim for i in unnamed):
+        return data
+    for i, read, n_times in _reads(model, observations, missing):
+        keeps_up = read.interpolated or 1 <= abs(read.pace) < IRREGULAR
+        (data if keeps_up and read.length >= n_times else unclear).add(i)
+    if names := [full[i] for i in sorted(unclear & unnamed)]:
+        raise ValueError(
+            f"The model reads {listed(names)} by time, but not a new row at every time. Such a "
+            "table may be data, like a census, or parameters, like seasonal effects. Name data in "
+            "`fixed`, or else name all the parameters in `free`."
+        )
+    return data
+
+
 def free_space(
     model: Model | Panel,
     observations: Any,
@@ -38,7 +83,8 @@ def free_space(
     """The space that a call's arguments name. What they leave unsaid comes from an `earlier` one.
 
     In a panel, "tau" means every unit's and "tau.London" one unit's. The entries of the space have
-    the full names of the leaves of `model.params`, as does `also_free`.
+    the full names of the leaves of `model.params`, as does `also_free`. A table that is read by
+    time is never freed by default: `fixed` says nothing of the entries that it leaves out.
     """
     (names, full), leaves = _names_in(model), jax.tree.leaves(model.params)
     numbers = {name: i for i, name in enumerate(full)}
@@ -51,13 +97,16 @@ def free_space(
     held = names.leaves("fixed", fixed)
     if free is not None and held:
         raise ValueError("Pass `free` or `fixed`, not both: each names what the other leaves.")
-    chosen = {numbers[name] for name in also_free}
     if free is not None:
-        chosen.update(names.leaves("free", free))
+        chosen = set(names.leaves("free", free))
     elif earlier and not held:
-        chosen.update(recalled("free", earlier.names))
+        chosen = set(recalled("free", earlier.names))
     else:
-        chosen.update(set(range(len(leaves))).difference(held))
+        chosen = set(range(len(leaves))).difference(held)
+        wanted = {*also_free, *(earlier.names if earlier else ())}
+        unnamed = {i for i in chosen if full[i] not in wanted}
+        chosen -= _covariates(model, observations, missing, unnamed, full) & unnamed
+    chosen.update(numbers[name] for name in also_free)
 
     if bounds is None:
         bounds = {e.name: e.bounds for e in earlier.entries if e.name in names} if earlier else {}

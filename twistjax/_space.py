@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax._names import labels, paths_of, spelt
+from twistjax._names import Names, labels, paths_of, spelt
 from twistjax._numerics.bits import real
 from twistjax._numerics.particles import PyTree
 
@@ -212,6 +212,10 @@ class Space:
         """The space that a call names. What it leaves unsaid is taken from an `earlier` one."""
         from twistjax._free import free_space
 
+        if free is None and (fixed or not earlier):
+            paths = paths_of(params)
+            held = Names(paths).leaves("fixed", fixed)
+            free, fixed = [spelt(p) for i, p in enumerate(paths) if i not in held], ()
         holder: Any = types.SimpleNamespace(params=params)
         return free_space(holder, None, free=free, fixed=fixed, bounds=bounds, earlier=earlier)
 
