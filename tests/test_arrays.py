@@ -8,7 +8,6 @@ from jax.scipy.stats import norm
 
 import twistjax as tj
 from tests.helpers import KEY, YS, walk
-from twistjax._checks import ModelWarning
 from twistjax._data.observations import as_series
 
 pytestmark = pytest.mark.filterwarnings("error::twistjax._checks.ModelWarning")
@@ -35,23 +34,29 @@ def test_large_integers_keep_their_value():
         assert stored(8_000_000_001) == 8_000_000_001
 
 
-@pytest.mark.parametrize(
-    "value",
-    [8_000_000_001, 1e300, 1e-60, SECONDS, list(SECONDS), (1000 * SECONDS).astype(int)],
-)
+@pytest.mark.parametrize("value", [1e300, 1e-60, list(SECONDS)])
 def test_numbers_that_float32_spoils(value):
-    with pytest.warns(ModelWarning, match=r"params\['entry'\]"):
+    with pytest.raises(ValueError, match=r"params\['entry'\]"):
         stored(value)
 
 
 def test_observations_that_round_together():
-    with pytest.warns(ModelWarning, match=r"observations\['when'\]` has values too close"):
+    with pytest.raises(ValueError, match=r"observations\['when'\]` has values too close"):
         as_series({"y": YS, "when": SECONDS})
+    with pytest.raises(ValueError, match="`when` has values too close"):
+        tj.grid(when=SECONDS)
+    assert as_series(SECONDS.astype("float32")).length == 20
 
 
 @pytest.mark.parametrize(
     "value",
-    [1e9 * YS, 1950 + np.arange(500) / 52, np.exp(-np.arange(200.0)), [0.1 + 0.2, 0.3], 6.7e7 + 1],
+    [
+        1e9 * YS,
+        1950 + np.arange(500) / 52,
+        np.exp(-np.arange(200.0)),
+        [0.1 + 0.2, 0.3],
+        8_000_000_001,
+    ],
 )
 def test_numbers_that_it_does_not(value):
     np.testing.assert_allclose(stored(value), value, rtol=1e-6, atol=1e-37)
@@ -96,16 +101,17 @@ def test_a_table_of_parameters():
 DAYS = pd.date_range("2021-01-04", periods=100)
 WORKING = pd.bdate_range("2021-01-04", periods=100)
 FAULTY = {
-    "newest first": (YEARS[::-1], "order"),
-    "shuffled": (YEARS[np.random.default_rng(0).permutation(100)], "order"),
-    "repeated": (YEARS.repeat(2), "order"),
-    "text": (DAYS.strftime("%Y-%m-%d")[::-1], "order"),
+    "repeated": (YEARS.repeat(2), "several rows for the time 1871"),
     "years as numbers": (pd.RangeIndex(1970, 1870, -1), "order"),
     "thirty years": (YEARS.delete(slice(20, 50)), "gaps"),
     "one day": (DAYS.delete(9), "gaps"),
     "one month": (pd.period_range("2020-01", periods=30, freq="M").delete(4), "gaps"),
     "one hour": (pd.date_range("2020", periods=99, freq="h").delete(30), "gaps"),
     "a working month": (WORKING.delete(slice(20, 40)), "gaps"),
+    "a Wednesday": (DAYS[:5].delete(2), "gaps"),
+    "one Sunday": (DAYS[:12].delete(6), "gaps"),
+    "an office hour": (pd.date_range("2021-01-04 09:00", periods=80, freq="bh").delete(3), "gaps"),
+    "a visit": (pd.Index(["visit 8", "visit 9", "visit 11"]), "gaps"),
     "dropped rows": (pd.RangeIndex(50).delete([7, 20]), "gaps"),
 }
 CLEAN = {
@@ -119,6 +125,8 @@ CLEAN = {
     "office hours": pd.date_range("2021-01-04 09:00", periods=80, freq="bh"),
     "a sorted table": pd.Index([3, 0, 2, 1]),
     "names": pd.Index(["c", "a", "b"]),
+    "six-day weeks": DAYS[DAYS.day_of_week != 6],
+    "seasons": pd.Index(["1998/99", "1999/00", "2000/01"]),
     "one": DAYS[:1],
 }
 
@@ -127,7 +135,7 @@ CLEAN = {
 def test_a_faulty_index(kind):
     index, message = FAULTY[kind]
     for data in (pd.Series(1.0, index), pd.DataFrame({"a": 1.0}, index)):
-        with pytest.warns(ModelWarning, match=message):
+        with pytest.raises(ValueError, match=message):
             as_series(data)
 
 
@@ -140,11 +148,6 @@ def test_the_mend_for_gaps():
     assert abs(likelihood(NILE.drop(YEARS[20:50]).asfreq("YS")) + 441.23) < 0.01
 
 
-def test_a_covariate_out_of_order():
-    with pytest.warns(ModelWarning, match=r"params\['entry'\]` is not in order"):
-        stored(NILE[::-1])
-
-
 def test_series_are_matched_by_index():
     whole = NILE.to_numpy()
     values = as_series({"a": NILE[:60], "b": NILE[40:], "c": NILE[::-1].astype(int)}).values
@@ -153,8 +156,21 @@ def test_series_are_matched_by_index():
     assert values["c"].dtype == np.int32 and values["c"].tolist() == whole.tolist()
     unlabelled = as_series((NILE, pd.Series(whole))).values
     np.testing.assert_array_equal(*unlabelled)
-    with pytest.warns(ModelWarning, match="paired by position"):
+    with pytest.raises(ValueError, match="cannot be matched"):
         as_series((NILE, NILE.shift(1, "D")))
+
+
+def test_rows_without_labels_cannot_follow_sorted_ones():
+    with pytest.raises(ValueError, match=r"`observations\[1\]` has no labels"):
+        as_series((NILE[::-1], NILE.to_numpy()))
+    with pytest.raises(ValueError, match="`missing` has no labels"):
+        as_series(NILE[::-1], np.zeros(100, bool))
+
+
+def test_row_numbers_keep_the_order_of_their_table():
+    table = pd.DataFrame({"a": [1.0, 2, 3], "b": [4, np.nan, 6]}, [2, 0, 1])
+    values = as_series({"a": table["a"], "b": table["b"].dropna()}).values
+    np.testing.assert_array_equal([values["a"], values["b"]], table.T)
 
 
 def test_missing_is_matched_by_index():

@@ -67,7 +67,7 @@ def chain(**options):
 
 INTEGERS = ["when", "broken", "above"]
 MISTAKES = {
-    "'day'": lambda: run(None, pd.DataFrame({"y": [1.0], "day": pd.to_datetime(["2020"])})),
+    "'day'": lambda: run(None, pd.Series(pd.to_datetime(["2020"]), name="day")),
     "'site'": lambda: run(None, pd.DataFrame({"y": [1.0], "site": ["Aswan"]})),
     "real numbers": lambda: run(None, ["1", "2"]),
     "unequal lengths": lambda: run(None, {"a": np.zeros(3), "b": np.zeros(4)}),

@@ -94,7 +94,7 @@ def test_guarded_reads_pass(kind):
 
 def test_a_lag_needs_one_row_fewer():
     assert prepared(drifting(lambda u, x, t: u[t - 1], 5), YS).length == 6
-    with pytest.warns(ModelWarning, match="t = 1, `transition` reads before the start"):
+    with pytest.raises(ValueError, match="t = 1, `transition` reads before the start"):
         prepared(drifting(lambda u, x, t: u[t - 2], 5), YS)
 
 
@@ -105,21 +105,31 @@ def test_a_move_before_the_first_observation_needs_its_own_row():
         return tj.Model(first, move, lambda p, x, y, t: -x, {"times": np.arange(7.0)})
 
     assert prepared(starting(lambda p, t: p["times"][t]), YS).length == 6
-    with pytest.warns(ModelWarning, match="t = 0, `initial` reads before the start"):
+    with pytest.raises(ValueError, match="t = 0, `initial` reads before the start"):
         prepared(starting(lambda p, t: p["times"][t - 1]), YS)
 
 
+def test_a_lag_is_found_in_the_shortest_series_too():
+    model = tj.Model(START, WALK, lambda p, x, y, t: x * p[t - 1], YS)
+    with pytest.raises(ValueError, match="t = 0, `log_potential` reads before the start"):
+        prepared(model, YS[:1])
+    assert prepared(drifting(lambda u, x, t: u[t - 6], 9), YS).length == 6  # its last rows
+
+
 def test_a_warning_points_at_the_caller():
-    with pytest.warns(ModelWarning, match="before the start") as caught:
-        tj.explain(drifting(lambda u, x, t: u[t - 2], 5), YS)
+    def tied(key, p, x, t):
+        return x + jax.random.normal(key) * jax.random.uniform(key)
+
+    with pytest.warns(ModelWarning, match="One key") as caught:
+        tj.explain(tj.Model(START, tied, normal), YS)
     assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
     "drift", [lambda u, x, t: jnp.where(x > 0, u[t], 0), lambda u, x, t: jnp.take(u, t)]
 )
-def test_a_read_that_may_not_matter_is_a_warning(drift):
-    with pytest.warns(ModelWarning, match="past the end"):
+def test_a_read_that_may_matter_is_an_error(drift):
+    with pytest.raises(ValueError, match="past the end"):
         prepared(drifting(drift), YS)
 
 
@@ -145,8 +155,9 @@ def test_reads_at_missing_times():
     prepared(model, padded)
     with pytest.raises(ValueError, match="t = 4, `log_potential`"):
         prepared(model, YS, YS == 3)
-    with pytest.warns(ModelWarning, match="t = 3, `transition`"):
-        prepared(drifting(lambda u, x, t: u[t]), padded)
+    prepared(drifting(lambda u, x, t: u[t]), padded)  # the likelihood is right
+    with pytest.raises(ValueError, match="t = 3, `transition`"):
+        tj.particle_filter(KEY, drifting(lambda u, x, t: u[t]), padded, n_particles=8)
 
 
 def test_new_values_and_times_are_checked_again():
@@ -203,15 +214,15 @@ CANCELLING = {
 @pytest.mark.parametrize("kind", CANCELLING)
 def test_cancellation(kind):
     model, y = CANCELLING[kind]
-    with pytest.warns(ModelWarning, match=r"cancel.*tj\.logpmf"):
+    with pytest.raises(ValueError, match=r"cancel.*tj\.logpmf"):
         prepared(model, [1, y, 2])
 
 
-def test_jaxs_negative_binomial_is_right_or_gets_a_warning():
+def test_jaxs_negative_binomial_is_right_or_an_error():
     """Later versions of JAX compute it without cancellation."""
     model = counted(lambda p, x, y: stats.nbinom.logpmf(y, 50, 50 / (50 + x)), 1e7)
     is_right = abs(model.log_potential({}, 1e7, 1e7, 0) + 15.08) < 0.01
-    with contextlib.nullcontext() if is_right else pytest.warns(ModelWarning, match="cancel"):
+    with contextlib.nullcontext() if is_right else pytest.raises(ValueError, match="cancel"):
         prepared(model, [1e7, 1e7])
 
 
@@ -220,7 +231,7 @@ def test_data_in_a_closure_are_seen_under_jit():
         return jax.eval_shape(lambda: prepared(CANCELLING["poisson"][0], [1, 10**6], missing))
 
     values([False, True])
-    with pytest.warns(ModelWarning, match="cancel"):
+    with pytest.raises(ValueError, match="cancel"):
         values([True, False])
 
 
@@ -256,17 +267,17 @@ def test_a_count_past_float32():
         return {"alive": p["n"] - 10}
 
     prepared(population(start, deaths, 1e6), YS)
-    with pytest.warns(ModelWarning, match=r"\['alive'\] starts past 2\^24"):
+    with pytest.raises(ValueError, match=r"\['alive'\] starts past 2\^24"):
         prepared(population(start, deaths, 6.7e7), YS)
     drawn = population(
         lambda key, p, x, t: jnp.zeros(2).at[0].set(tj.random.poisson(key, p["n"])),
         lambda key, p, x, t: x.at[0].add(jax.random.bernoulli(key, 0.1).astype(float)),
         1e8,
     )
-    with pytest.warns(ModelWarning, match=r"starts past 2\^24"):
+    with pytest.raises(ValueError, match=r"starts past 2\^24"):
         prepared(drawn, YS)
     thinned = drawn.replace(transition=lambda key, p, x, t: tj.random.binomial(key, x, 0.999))
-    with pytest.warns(ModelWarning, match=r"starts past 2\^24"):
+    with pytest.raises(ValueError, match=r"starts past 2\^24"):
         prepared(thinned, YS)
 
 
@@ -284,10 +295,26 @@ def test_integers_that_32_bits_spoil():
         return tj.Model(START, tj.Gaussian(lambda p, x, t: (x + drift(p, t), 1.0)), normal, params)
 
     prepared(model(lambda p, t: (p["seconds"][t] - p["seconds"][t - 1]) / 60), YS)
-    with pytest.warns(ModelWarning, match="too close together"):
+    with pytest.raises(ValueError, match="too close together"):
         prepared(model(lambda p, t: p["seconds"][t] / 60 - p["seconds"][t - 1] / 60), YS)
-    with pytest.warns(ModelWarning, match="overflows int32"):
+    prepared(model(lambda p, t: p["n"] / p["seconds"][t]), YS)
+    with pytest.raises(ValueError, match="overflows int32"):
         prepared(model(lambda p, t: 1 / (p["n"] * p["n"])), YS)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1000])  # floats, and integers past int32
+def test_rounded_differences_are_an_error_only_where_they_are_taken(unit):
+    def model(drift):
+        kernel = tj.Gaussian(lambda p, x, t: (x + drift(p["when"], t), 1.0))
+        return tj.Model(START, kernel, normal, {"when": unit * (1_700_000_000 + 60 * np.arange(6))})
+
+    prepared(model(lambda when, t: jnp.log(when[t])), YS)
+    for drift in (lambda when, t: when[t] - when[t - 1], lambda when, t: jnp.sin(when[t] / 60)):
+        with pytest.raises(ValueError, match=r"params\['when'\]` are too close together"):
+            prepared(spoilt := model(drift), YS)
+    prepared(spoilt.replace(params={"when": YS}), YS)
+    with pytest.raises(ValueError, match="too close together"):
+        jax.eval_shape(lambda model: prepared(model, YS), spoilt)
 
 
 @pytest.mark.parametrize(
@@ -325,7 +352,7 @@ def test_host_draws_that_repeat_their_value():
     rare = tj.Model(START, lambda key, p, x, t: x + GENERATOR.poisson(1e-12), normal)
     cached = tj.Model(START, jax.jit(lambda key, p, x, t: x + np.random.normal()), normal)
     for model in (rare, cached):
-        with pytest.warns(ModelWarning, match="`key`"):
+        with pytest.raises(TypeError, match="`key`"):
             prepared(model, YS)
     seeded = tj.Model(START, lambda key, p, x, t: x * np.random.default_rng(1).normal(), normal)
     prepared(seeded, YS)
@@ -363,9 +390,12 @@ def test_an_integer_start(transition):
 def test_time_along_the_rows():
     model = counted(lambda p, x, y: stats.norm.logpdf(y, x).sum())
     for shape in [(1, 100), (2, 100)]:
-        with pytest.warns(ModelWarning, match="transpose"):
+        with pytest.raises(ValueError, match="transpose"):
             prepared(model, np.ones(shape))
     prepared(model, np.ones((1, 3)))
+    prepared(model, np.ones((1, 100)), np.zeros(1, bool))
+    prepared(model, pd.DataFrame(np.ones((1, 100)), pd.to_datetime(["2020"])))
+    prepared(counted(lambda p, x, y: (y - x * p["w"]).sum(), w=np.ones(100)), np.ones((1, 100)))
     prepared(model, np.ones((1, 100)), start=50)
     prepared(tj.models.linear_gaussian(initial_mean=np.zeros(10)), np.ones((1, 10)))
 
@@ -414,34 +444,8 @@ def test_what_draws_observations_is_checked_too(observe, message):
         tj.models.simulate(KEY, model, 5, observe)
 
 
-MANY_TRIALS = {
-    "ours": lambda key, p, x, t: x + tj.random.binomial(key, p["n"], 1e-6),
-    "JAX's": lambda key, p, x, t: jax.random.binomial(key, p["n"] - x, 0.5),
-    "exits": lambda key, p, x, t: tj.random.euler_multinomial(key, p["n"], [0.1, 0.2], 1.0)[0],
-}
+def test_a_binomial_of_many_trials_is_no_fault():
+    def draw(key, p, x, t):
+        return x + tj.random.binomial(key, p["n"], 1e-6)
 
-
-@pytest.mark.parametrize("kind", MANY_TRIALS)
-def test_a_binomial_past_its_limit(kind):
-    def model(n):
-        return population(start, MANY_TRIALS[kind], n)
-
-    def start(key, p, x, t):
-        return 0.0
-
-    prepared(model(9e6), YS)
-    for n in (1.1e7, 8e9):
-        with pytest.warns(ModelWarning, match=r"`transition` draws a binomial with `n` above"):
-            prepared(model(n), YS)
-    with jax.enable_x64():
-        prepared(model(8e9), YS)
-
-
-def test_a_large_binomial_that_is_guarded_or_observed():
-    def guarded(key, p, x, t):
-        return jnp.where(p["n"] > 1e7, p["n"] / 2, tj.random.binomial(key, p["n"], 0.5))
-
-    model = population(lambda key, p, x, t: 0.0, guarded, 1e9)
-    prepared(model, YS)
-    with pytest.warns(ModelWarning, match="`observe` draws a binomial"):
-        check_moves(model, 3, 2, MANY_TRIALS["ours"])
+    assert prepared(population(lambda key, p, x, t: 0.0, draw, 1.06e7), YS).length == 6

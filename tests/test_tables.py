@@ -42,7 +42,13 @@ CALENDARS = {
     "periods": MONTHS.to_period(),
     "summer time": pd.date_range("2021-03-01", periods=60, tz="Europe/London"),
     "durations": DAYS - DAYS[0],
-    "years": pd.RangeIndex(1950, 1990),
+    "years": pd.RangeIndex(1950, 1990, name="year"),
+    "visits": pd.Index([f"visit {i}" for i in range(40)]),
+    "offsets": pd.date_range("2021-03-27", periods=60, freq="h", tz="CET").astype(str),
+    "Arrow's dates": pd.Index(DAYS.date, dtype="date32[pyarrow]"),
+    "weekdays": DAYS.strftime("%A, %d %B %Y"),
+    "week and year": WEEKS.strftime("W%V %G"),
+    "date and hour": levels(["date", "hour"], HOURS.normalize(), HOURS.hour),
     "date objects": pd.Index(DAYS.date),
     **{form: DAYS.strftime(form) for form in TEXTS},
     **{form: MONTHS.strftime(form) for form in ["%d/%m/%Y ", "%m/%Y", "%b-%y", "%B %Y"]},
@@ -64,17 +70,16 @@ CALENDARS = {
 
 
 @pytest.mark.parametrize("kind", CALENDARS)
-def test_a_calendar_warns_only_of_its_faults(kind):
-    data = pd.Series(1.0, CALENDARS[kind])
-    as_series(data)
-    with pytest.warns(tj.ModelWarning, match="not in order"):
-        as_series(data.iloc[::-1])
-    with pytest.warns(tj.ModelWarning, match="gaps"):
+def test_a_calendar_is_put_in_order_and_must_be_whole(kind):
+    data = pd.Series(np.arange(len(index := CALENDARS[kind])), index)
+    for form in (data, data.iloc[::-1], data.sample(frac=1, random_state=0)):
+        assert as_series(form).values.tolist() == data.tolist()
+    with pytest.raises(ValueError, match="gaps"):
         as_series(data.drop(data.index[31]))
 
 
 def test_a_lost_week_53_is_a_gap():
-    with pytest.warns(tj.ModelWarning, match="from 202052 to 202101"):
+    with pytest.raises(ValueError, match="from 202052 to 202101"):
         as_series(pd.Series(1.0, coded(WEEKS, "%G%V")).drop(202053))
 
 
@@ -108,7 +113,7 @@ MISLAID = {
 @pytest.mark.parametrize("kind", MISLAID)
 def test_rows_that_are_not_times(kind):
     data, mend = MISLAID[kind]
-    with pytest.warns(tj.ModelWarning, match=mend):
+    with pytest.raises(ValueError, match=mend):
         as_series({"y": data})
 
 
@@ -123,18 +128,18 @@ def test_rows_that_are_times():
 def last_of(*stretches):
     labels, start = None, 0
     for stretch in stretches:
-        series, labels = continued(stretch, None, labels, start)
-        start += series.length
-    return series.values
+        reading, _, labels = continued(stretch, None, labels, start)
+        start += reading.series.length
+    return reading.series.values
 
 
 @pytest.mark.parametrize("kind", CALENDARS)
 def test_new_dates_must_follow_the_old(kind):
     rows = pd.Series(1.0, CALENDARS[kind]).iloc
     last_of(*(rows[i : i + 1] for i in range(36)), rows[36:])
-    with pytest.warns(tj.ModelWarning, match="counted twice"):
+    with pytest.raises(ValueError, match="counted twice"):
         last_of(rows[:31], rows[30:])
-    with pytest.warns(tj.ModelWarning, match="after a gap"):
+    with pytest.raises(ValueError, match="after a gap"):
         last_of(rows[:30], rows[30:31], rows[32:33])
 
 
@@ -151,7 +156,7 @@ def test_other_joins():
         (daily[:10].set_axis(DAYS[:10].strftime("%Y-%m-%d")), daily[11:]),
         (numbered[:10], numbered[12:]),
     ]:
-        with pytest.warns(tj.ModelWarning, match="after a gap or with another step"):
+        with pytest.raises(ValueError, match="after a gap or with another step"):
             last_of(old, new)
 
 
@@ -164,7 +169,7 @@ def test_columns_are_matched_by_name():
         last_of(CUBE[:6], CUBE[6:, ::-1].transpose("time", "sex", "site")), CUBE[6:]
     )
     for other in (TABLE.rename(columns={"far": "away"}), TABLE[["near", "far"]]):
-        with pytest.warns(tj.ModelWarning, match="read by position"):
+        with pytest.raises(ValueError, match="has the columns"):
             last_of(TABLE[:6], other[6:])
 
 
@@ -172,9 +177,9 @@ def test_one_new_row():
     for table in (TABLE, pd.DataFrame(TABLE.to_numpy())):
         row = table.iloc[7].iloc[::-1]
         np.testing.assert_array_equal(last_of(table[:6], table.iloc[6], row), TABLE[7:8])
-        with pytest.warns(tj.ModelWarning, match="counted twice"):
+        with pytest.raises(ValueError, match="counted twice"):
             last_of(table[:6], table.iloc[5])
-    with pytest.warns(tj.ModelWarning, match="one row"):
+    with pytest.raises(ValueError, match="one row"):
         last_of(TABLE[:6], TABLE.to_numpy()[6])
 
 
@@ -194,7 +199,7 @@ def test_a_state_recalls_its_labels_and_compiles_nothing_for_them(caplog):
     assert not any(word.startswith(("twistjax._", "pandas")) for word in words)
     for state in (pickle.loads(saved), copy.deepcopy(first)):
         assert run(turned[2:4], state).log_likelihood == second.log_likelihood
-    with pytest.warns(tj.ModelWarning, match="stopped at 2019-12-04, .* begin at 2019-12-04"):
+    with pytest.raises(ValueError, match=r"stopped at 2019-12-04, .* begin at 2019-12-04"):
         run(TABLE[3:5], second.state)
     assert "Compiling" not in caplog.text
     np.testing.assert_array_equal(prepared(model, turned[2:], state=first).values, TABLE[2:])
@@ -223,13 +228,12 @@ def test_durations_and_dates_as_a_covariates_times():
         spans,
         spans.to_numpy(),
         list(spans),
+        np.array([0, 10], "timedelta64[D]"),
         xr.DataArray(spans),
         DAYS[:2].date.tolist(),
     ):
         with pytest.raises(TypeError, match="`times` holds dates or durations"):
             tj.interpolate(5.0, times, values)
-    with pytest.warns(tj.ModelWarning, match="counts of 'D'"):
-        assert tj.interpolate(5.0, np.array([0, 10], "timedelta64[D]"), values) == 105
     assert tj.interpolate(np.timedelta64(5, "D"), spans, values) == pytest.approx(105)
     assert tj.interpolate(np.datetime64("2019-12-06"), DAYS[[0, 10]], values) == pytest.approx(105)
 

@@ -5,53 +5,25 @@ import dataclasses
 import functools
 import re
 import weakref
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from twistjax import _checks
-from twistjax._data import calendar
-from twistjax._data.arrays import as_masked, by_name, concrete, narrowed, unmasked
+from twistjax._data.matching import Arrangement
 from twistjax._data.observations import Series
+from twistjax._data.sources import Source, Sources, as_arrays, sources_of
+from twistjax._data.sources import as_array as as_array
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 
 _START_WITH_FLOATS = "Start with floats: write 0.0 for 0, or use .astype(float) in `initial`."
-
-
-def as_array(name: str, value: Any) -> Array:
-    """A strongly typed array, so that new values do not recompile."""
-    if not isinstance(value, jax.Array):
-        calendar.check_order(name, calendar.index_of(value), dates_only=True)
-        try:
-            value = unmasked(name, as_masked(name, value))
-        except TypeError:
-            if np.asarray(value).dtype.kind in "OSUmM":
-                raise TypeError(
-                    f"{name} must be a number or an array of numbers, not {type(value).__name__}. "
-                    "Convert dates, and keep other settings in the model's functions."
-                ) from None
-            value = jnp.asarray(value)  # complex numbers, or one of JAX's own types
-    return lax.convert_element_type(value, value.dtype) if jax.typeof(value).weak_type else value
-
-
-def as_arrays(params: PyTree) -> PyTree:
-    def is_numbers(node: Any) -> bool:
-        return type(node) in (list, tuple) and all(isinstance(v, float) for v in node)
-
-    def leaf(path: Any, value: Any) -> Any:
-        name = f"`params{jax.tree_util.keystr(path)}`"
-        if is_numbers(value):  # it stays a list, but is checked as a whole
-            return type(value)(map(concrete, narrowed(name, np.array(value))))
-        return as_array(name, value)
-
-    return jax.tree.map_with_path(leaf, by_name(params), is_leaf=is_numbers)
 
 
 def _as_kernel(name: str, kernel: Any) -> Kernel:
@@ -61,6 +33,13 @@ def _as_kernel(name: str, kernel: Any) -> Kernel:
     return Simulator(kernel)
 
 
+class Matched(NamedTuple):
+    """What the checks must know of a model that was matched to its data, by the leaves' numbers."""
+
+    arrangements: Mapping[int, Arrangement]
+    blurred: frozenset[int]  # float32 has spoilt the differences between their rows
+
+
 class _Stamp:
     """Marks one call of `Model(...)`, since the data that its functions close over may be new.
 
@@ -68,6 +47,7 @@ class _Stamp:
     """
 
     def __init__(self) -> None:
+        self.matched: Matched | None = None
         self.checked: weakref.WeakSet[Any] = weakref.WeakSet()  # the traces that are true of it
 
     def __eq__(self, other: object) -> bool:
@@ -91,7 +71,8 @@ class Model:
         initial: The kernel of the first state, called with `x=None` and `t=0`.
         transition: The kernel of the later states, called with t = 1 … T − 1.
         log_potential: `log_potential(params, x, y, t)` is the log-density of observation `y`.
-        params: Any PyTree of arrays, covariates included. New values do not recompile.
+        params: Any PyTree of arrays, covariates included. New values do not recompile. A dated
+            table that is read by time follows the observations by its dates.
 
     Examples:
         >>> model = tj.Model(
@@ -109,6 +90,10 @@ class Model:
     log_potential: Callable[[Any, Any, Any, Any], Any]
     params: PyTree
 
+    # Part of the PyTree's structure, since a user's `jit` must not take new dates for old ones.
+    # The library's own programs get a model that is `matched`, and has none.
+    _sources: ClassVar[Sources] = ()
+
     def __init__(
         self,
         initial: Callable[..., Any],
@@ -119,6 +104,7 @@ class Model:
         _checks.function("log_potential", log_potential, "log_potential(params, x, y, t)")
         kernels = _as_kernel("initial", initial), _as_kernel("transition", transition)
         self._fill(*kernels, log_potential, as_arrays(params))
+        vars(self)["_sources"] = sources_of(self.params)
 
     def _fill(self, *values: Any) -> None:
         for field, value in zip(dataclasses.fields(self), values, strict=True):
@@ -133,27 +119,48 @@ class Model:
                 "params={**model.params, name: value}."
             )
         model = dataclasses.replace(self, **changes)
+        vars(model)["_sources"] = sources_of(model.params, self.params, self._sources)
         if changes.keys() == {"params"}:
             vars(model)["_stamp"] = self._stamp
+        if self._stamp.matched is not None:
+            vars(model)["_sources"] = ()
         return model
+
+    def _as_matched(self, matched: Matched) -> "Model":
+        """With its covariates arranged for the observations, and without their labels."""
+        stamp, (leaves, structure) = _Stamp(), jax.tree.flatten(self.params)
+        stamp.checked, stamp.matched = self._stamp.checked, matched
+        for i, arrangement in matched.arrangements.items():
+            leaves[i] = arrangement.applied(leaves[i])
+        functions = self.initial, self.transition, self.log_potential, stamp, ()
+        return self.tree_unflatten(functions, [jax.tree.unflatten(structure, leaves)])
 
     @functools.cached_property
     def _stamp(self) -> _Stamp:
         return _Stamp()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_stamp"}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"_sources": [(name, tuple(source)) for name, source in self._sources]}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        sources = tuple((name, Source(*fields)) for name, fields in stored.get("_sources", ()))
+        vars(self).update(stored, _sources=sources)
 
     def tree_flatten_with_keys(self) -> tuple[Any, Any]:
-        functions = self.initial, self.transition, self.log_potential, self._stamp
+        functions = self.initial, self.transition, self.log_potential, self._stamp, self._sources
         return [(jax.tree_util.GetAttrKey("params"), self.params)], functions
 
     @classmethod
     def tree_unflatten(cls, functions: Any, leaves: Any) -> "Model":
         model = object.__new__(cls)
         model._fill(*functions[:3], *leaves)
-        vars(model)["_stamp"] = functions[3]
+        vars(model).update(_stamp=functions[3], _sources=functions[4])
         return model
+
+
+def matched_of(model: Model) -> Matched:
+    return model._stamp.matched or Matched({}, frozenset())
 
 
 def check_model(model: Any) -> None:

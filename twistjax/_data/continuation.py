@@ -1,13 +1,15 @@
 """New observations, matched to the labels of those that a filter has already taken in."""
 
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import jax
 import numpy as np
 
-from twistjax import _checks
-from twistjax._data import calendar, dates, layout
-from twistjax._data.observations import Series, fields_of, with_index
+from twistjax._data import calendar, layout
+from twistjax._data.dates import pandas, readings
+from twistjax._data.observations import Reading, read_tables, tables_of
+from twistjax._data.tables import Level, Table, as_table, texts
+from twistjax._data.timeline import Timeline, check_no_gaps, on_one_scale, timeline_of
 
 _KEPT = 256  # labels: enough to show the step, and any nights or weekends
 
@@ -20,11 +22,23 @@ class Labels(TypedDict):
     times: np.ndarray | None
     columns: dict[str, Axes]
     shapes: dict[str, tuple[int, ...]]
+    index: NotRequired[tuple[str | None, str | None]]  # the name and the zone of the times
+    n_undated: NotRequired[int]  # the observations that have come since, without labels
 
 
-def _columns(data: Any) -> Axes:
-    axes = layout.axes_of(data)[1:]
-    return [(str(name), None if index is None else list(map(str, index))) for name, index in axes]
+class Dates(NamedTuple):
+    """The latest times that have labels."""
+
+    line: Timeline
+    end: Any  # the `t` after the last of them
+
+
+def _columns(table: Table) -> Axes:
+    if not table.dims and not any(table.axes[1:]):
+        return []
+    names = table.dims[1:] or [axis[0].name for axis in table.axes[1:]]
+    pairs = zip(names, table.axes[1:], strict=True)
+    return [(str(name), texts(axis) if axis else None) for name, axis in pairs]
 
 
 def _are_names(labels: list[str] | None) -> bool:
@@ -35,132 +49,125 @@ def _has_names(axes: Axes) -> bool:
     return any(_are_names(labels) for _, labels in axes)
 
 
-def _as_table(data: Any, axes: Axes) -> Any:
+def _as_row(name: str, table: Table, axes: Axes) -> Table:
     """A Series that is labelled by the earlier columns is one row, as from `.iloc[i]`."""
-    if not hasattr(data, "to_frame") or data.ndim != 1 or len(axes) != 1:
-        return data
-    old, new = axes[0][1] or [], list(map(str, data.index))
-    is_row = set(old) == set(new) and (_are_names(old) or isinstance(data.name, int | np.integer))
-    return data.to_frame().T if is_row else data
+    if table.dims or len(table.axes) != 1 or not table.rows or len(axes) != 1:
+        return table
+    old = axes[0][1] or []
+    is_row = _are_names(old) or isinstance(table.name, int | np.integer)
+    if not is_row or set(old) != set(texts(table.rows)):
+        return table
+    rows = as_table(name, pandas().Series([0], [table.name])).rows if table.name is not None else ()
+    return Table(table.values[None], (rows, table.rows))
 
 
-def _in_order(name: str, data: Any, axes: Axes) -> Any:
+def _in_order(name: str, table: Table, axes: Axes) -> Table:
     """With its axes and columns in the earlier order."""
-    if hasattr(data, "dims") and axes:
-        dims = {str(dim): dim for dim in data.dims[1:]}
-        if dims.keys() == dict(axes).keys():
-            data = data.transpose(data.dims[0], *(dims[axis] for axis, _ in axes))
-    for i, ((_, old), (_, new)) in enumerate(zip(axes, _columns(data), strict=False), 1):
-        if old is None or new is None or old == new:
+    if table.dims and set(table.dims[1:]) == dict(axes).keys():
+        table = table.transposed([0, *(table.dims.index(axis) for axis, _ in axes)])
+    for i, ((_, old), (_, new)) in enumerate(zip(axes, _columns(table), strict=False), 1):
+        if old is None or new is None:
             continue
+        old = [label.strip().removesuffix(" 00:00:00") for label in old]  # as stored states have it
         if len(set(new)) == len(new) and sorted(old) == sorted(new):
-            place = {label: j for j, label in enumerate(new)}
-            at = (*[slice(None)] * i, [place[label] for label in old])
-            data = getattr(data, "iloc", data)[at]
-        elif len(old) != len(new) or (_are_names(old) and _are_names(new)):
-            _checks.warn(
-                f"{name} has the columns {new}, but `state` came from {old}. They are read by "
-                "position. Rename them, use .reindex(columns=...), or pass .to_numpy() if that "
-                "is meant."
+            table = table.take(list(map(new.index, old)), i)
+        elif old != new and (len(old) != len(new) or (_are_names(old) and _are_names(new))):
+            raise ValueError(
+                f"{name} has the columns {new}, but `state` came from {old}. Rename them, use "
+                ".reindex(columns=...), or pass .to_numpy() to read them by position."
             )
-    return data
+    return table
 
 
-def _matched(name: str, data: Any, past: Labels) -> Any:
-    axes = past["columns"].get(name, [])
-    return _in_order(name, _as_table(data, axes), axes)
-
-
-def _after(old: np.ndarray | None, new: np.ndarray) -> np.ndarray | None:
-    """The two in one array, if they are the same kind of label."""
-    if old is None:
+def recalled(past: Labels | None, start: Any) -> Dates | None:
+    """The labels before the time `start`, as far as a state knows them."""
+    if past is None or past["times"] is None:
         return None
-    if old.dtype.kind != new.dtype.kind:
-        was, now = calendar.times_of(old), calendar.times_of(new)
-        if was is None or now is None:
-            return None
-        if was.dtype.kind != now.dtype.kind and {was.dtype.kind, now.dtype.kind} & set("mM"):
-            return None
-        old, new = was, now
-    return np.concatenate([old, new])
+    name, zone = past.get("index", (None, ""))  # a zone that is not known suits any
+    line = timeline_of("`state`", (Level(name, past["times"], zone),))
+    return line and Dates(line, start - past.get("n_undated", 0))
 
 
-def _follows(times: np.ndarray, n_old: int, index: Any) -> bool:
-    """Whether the calendar goes on at `n_old`. Faults on either side have had their warning."""
-    zone = getattr(index, "tz", None)
-    if calendar.is_regular(times, zone):
-        return True
-    if all(calendar.is_regular(part, zone) for part in np.split(times, [n_old])):
-        return False
-    steps = np.diff(times)
-    others = np.delete(steps, n_old - 1)
-    others = np.sort(others[others > 0 * others])
-    return not len(others) or calendar.is_even(
-        np.array([others[len(others) // 2], steps[n_old - 1]])
-    )
-
-
-def _check_join(labels: np.ndarray, n_old: int, index: Any) -> None:
-    times = calendar.times_of(labels)
-    if times is None:
-        goes_back, follows = labels[n_old] == labels[n_old - 1], True
-    else:
-        goes_back = not times[n_old] > times[n_old - 1]
-        follows = goes_back or _follows(times, n_old, index)
-    last = labels[n_old - 1]
-    if labels.dtype.kind == "M":
-        last = np.datetime_as_string(last, "auto") + " UTC" * bool(getattr(index, "tz", None))
-    where = f"`state` stopped at {last}, but the new observations begin at {index[0]}"
-    if goes_back:
-        _checks.warn(
-            f"{where}, so times are counted twice or out of order. Pass only the later rows, or "
-            ".to_numpy() if that is meant."
-        )
-    elif not follows:
-        _checks.warn(
-            f"{where}, after a gap or with another step. Each row is read as one step of the "
-            "model. Put the absent times back as NaN with .reindex(), or pass .to_numpy() if the "
-            "model allows for it."
-        )
-
-
-def _renumbered(index: Any, old: np.ndarray, new: np.ndarray, start: Any) -> bool:
+def _is_renumbered(old: Timeline, new: Timeline, start: Any) -> bool:
     """Whether these are row numbers that begin afresh, or whose order says nothing."""
-    if not calendar.are_row_numbers(index, new):
+    if not new.level.is_numbering:
         return False
-    is_next = not isinstance(start, jax.core.Tracer) and new[0] == int(start)
-    is_sorted = all(np.all(a[1:] > a[:-1]) for a in (old, new))
-    return bool(new[0] == 0 or is_next or not is_sorted)
+    is_next = not isinstance(start, jax.core.Tracer) and new.labels[0] == int(start)
+    is_sorted = all(np.all(line.labels[1:] > line.labels[:-1]) for line in (old, new))
+    return bool(new.labels[0] == 0 or is_next or not is_sorted)
 
 
-def _times(index: Any, old: np.ndarray | None, start: Any) -> np.ndarray | None:
-    """The latest labels, after checking that `index` goes on from the `old` ones."""
-    new = None if index is None else dates.labels_of(index)
-    if new is None:
+def _followed(old: Timeline, new: Timeline, start: Any) -> Timeline | None:
+    """The two as one, after checking that the new goes on from the old. None if they differ."""
+    if _is_renumbered(old, new, start):
         return None
-    both = _after(old, new)
-    if old is not None and both is not None and not _renumbered(index, old, new, start):
-        _check_join(both[: len(old) + _KEPT], len(old), index)
-        if calendar.increase(calendar.times_of(both[len(old) - 1 : len(old) + 1])):
-            return both[-_KEPT:].copy()
-    if len(new) == 1 and getattr(index, "freq", None):  # which alone tells the step
-        return dates.labels_of(index.shift(-1).append(index))
-    return new[-_KEPT:].copy()
+    lines = [a._replace(readings=[a.labels]) if a.level.is_numbering else a for a in (old, new)]
+    times = on_one_scale("`state` and `observations`", lines, in_turn=True)
+    where = f"`state` stopped at {old.text(-1)}, but the new observations begin at {new.text(0)}"
+    if old.text(-1) == new.text(0) or (times and times[1][0] <= times[0][-1]):
+        raise ValueError(
+            f"{where}, so times would be counted twice or out of order. Pass only the later rows, "
+            "or .to_numpy() if that is meant."
+        )
+    if times is None or np.any(times[0][1:] <= times[0][:-1]):
+        return None
+    both, zone = np.concatenate(times), new.level.zone
+    if calendar.gaps(both, zone).sum() > calendar.gaps(times[0], zone).sum():
+        if not calendar.gaps(both, zone)[: len(old.labels)].any():
+            check_no_gaps("`observations`", new)
+        raise ValueError(
+            f"{where}, after a gap or with another step. Each row is one step of the model. Put "
+            "the absent times back as NaN with .reindex(), or pass .to_numpy() if the model allows "
+            "for them."
+        )
+    labels = np.concatenate([old.labels, new.labels]) if _are_alike(old, new) else both
+    return Timeline(Level(new.level.name, labels, zone), [both] * bool(new.readings))
+
+
+def _are_alike(old: Timeline, new: Timeline) -> bool:
+    """Whether their labels can be kept as they are, and read together later."""
+    if old.labels.dtype.kind != new.labels.dtype.kind:
+        return False
+    return bool(readings(np.concatenate([old.labels[-1:], new.labels[:1]])))
+
+
+def _dates(line: Timeline | None, past: Labels, start: Any, length: int) -> Dates | None:
+    old = recalled(past, start)
+    if line is None:
+        return old
+    is_next = old is not None and not past.get("n_undated")
+    if old and is_next and (both := _followed(old.line, line, start)):
+        return Dates(both, start + length)
+    check_no_gaps("`observations`", line)
+    if old and old.line.readings and not line.readings:  # row numbers say no more than no labels
+        return old
+    if line.level.previous is not None:  # which alone tells the step of one row
+        labels = np.array([line.level.previous, *line.labels])
+        line = Timeline(Level(line.level.name, labels, line.level.zone), [labels])
+    return Dates(line, start + length)
 
 
 def continued(
     observations: Any, missing: Any, past: Labels | None, start: Any
-) -> tuple[Series, Labels]:
-    """The observations of the times from `start` on, and what to remember after them."""
+) -> tuple[Reading, Dates | None, Labels]:
+    """The observations of the times from `start` on, their dates, and what to remember."""
     past = past or Labels(times=None, columns={}, shapes={})
-    named, structure = fields_of(observations)
-    named = {name: _matched(name, data, past) for name, data in named.items()}
-    series, index = with_index(named, structure, missing)
-    columns, shapes = {}, {}
-    for (name, data), array in zip(named.items(), jax.tree.leaves(series.values), strict=True):
-        if array.shape == past["shapes"].get(name) and series.length > 1:
-            layout.warn_of_one_row(name, series.length)
-        old, new = past["columns"].get(name, []), _columns(data)
-        columns[name] = old if _has_names(old) or not new else new
-        shapes[name] = array.shape[1:]
-    return series, Labels(times=_times(index, past["times"], start), columns=columns, shapes=shapes)
+    tables, structure = tables_of(observations)
+    for name, table in tables.items():
+        axes = past["columns"].get(name, [])
+        tables[name] = table = _in_order(name, _as_row(name, table, axes), axes)
+        if table.values.shape == past["shapes"].get(name) and table.values.shape[:1] > (1,):
+            raise layout.one_row(name, len(table.values))
+    reading = read_tables(tables, structure, missing)
+    labels, length = Labels(times=None, columns={}, shapes={}), reading.series.length
+    for name, table in tables.items():
+        old, new = past["columns"].get(name, []), _columns(table)
+        labels["columns"][name] = old if _has_names(old) or not new else new
+        labels["shapes"][name] = table.values.shape[1:]
+    start = start if isinstance(start, jax.core.Tracer) else int(start)
+    dates = _dates(reading.line, past, start, length)
+    if dates is not None and not isinstance(start, jax.core.Tracer):
+        level = dates.line.level
+        labels["times"], labels["index"] = level.labels[-_KEPT:].copy(), (level.name, level.zone)
+        labels["n_undated"] = start + length - dates.end
+    return reading, dates, labels

@@ -1,87 +1,84 @@
-"""Tables whose rows are not times: time runs along another axis, or each time has several rows."""
+"""Tables whose rows are not times, or whose columns are not all measurements."""
 
 import re
-from typing import Any
 
 import numpy as np
 
-from twistjax import _checks
 from twistjax._data import dates
-from twistjax._data.calendar import index_of
+from twistjax._data.tables import Axis, Table, is_empty, is_unnamed, texts
+from twistjax._data.timeline import is_time
 
 
-def axes_of(data: Any) -> list[tuple[Any, Any]]:
-    """The name and the index of each axis of a pandas or xarray object. Either may be None."""
-    if hasattr(data, "indexes"):
-        return [(dim, data.indexes.get(dim)) for dim in data.dims]
-    return [] if index_of(data) is None else [(index.name, index) for index in data.axes]
+def holds_time(table: Table, axis: int) -> bool:
+    is_named = bool(table.dims) and dates.names_time(table.dims[axis])
+    return is_named or any(map(is_time, table.axes[axis]))
 
 
-def _is_time(name: Any, index: Any) -> bool:
-    if dates.names_time(name):
-        return True
-    if hasattr(index, "levels"):
-        return any(_is_time(level.name, level) for level in index.levels)
-    labels = None if index is None else dates.labels_of(index)
-    return labels is not None and dates.are_dates(labels)
-
-
-def _counts_steps(rows: Any, columns: Any) -> bool:
+def _counts_steps(rows: Axis, columns: Axis) -> bool:
     """Whether many columns read "day1", "day2", …, or 0, 1, … beside rows that have names."""
-    if rows is None or columns is None or len(columns) <= max(len(rows), 3):
+    if len(columns) != 1 or not rows or len(columns[0].labels) <= max(len(rows[0].labels), 3):
         return False
-    if columns.dtype.kind in "iuf":
-        labels = dates.labels_of(rows)
-        has_names = labels is not None and not dates.readings(labels)
-        return has_names and columns.is_monotonic_increasing
-    stems = {re.sub(r"[\W_]*\d+$", "", str(column)) for column in columns}
+    stems = {re.sub(r"[\W_]*\d+(\.0)?$", "", label) for label in texts(columns)}
+    if stems == {""}:
+        has_names = rows[0].labels.dtype.kind == "U" and not dates.readings(rows[0].labels)
+        return has_names and any(np.all(a[1:] > a[:-1]) for a in dates.readings(columns[0].labels))
     return len(stems) == 1 and dates.names_time(stems.pop())
 
 
-def _check_long(name: str, index: Any) -> None:
-    if not hasattr(index, "levels") or dates.labels_of(index) is not None:
+def check_layout(name: str, table: Table) -> None:
+    if holds_time(table, 0):
         return
-    times = [i for i, level in enumerate(index.levels) if _is_time(level.name, level)] or [0]
-    others = [i if n is None else n for i, n in enumerate(index.names) if i not in times]
-    _checks.warn(
-        f"{name} is a long table, with several rows for one time, but each row is read as one "
-        f"step of the model. Use .unstack({others or ''}) to give each time one row, or pass "
-        ".to_numpy() if the rows are meant as they stand."
-    )
-
-
-def _is_row(data: Any, index: Any) -> bool:
-    """Whether this is one time cut from a table, which keeps that time as a name or coordinate."""
-    if hasattr(data, "coords"):
-        return any(c.ndim == 0 and c.dtype.kind == "M" for c in data.coords.values())
-    is_date = data.ndim == 1 and (
-        hasattr(data.name, "year") or isinstance(data.name, np.datetime64)
-    )
-    return is_date and index.dtype.kind == "O"
-
-
-def check_layout(name: str, data: Any) -> None:
-    axes = axes_of(data)
-    if not axes:
-        return
-    rows = axes[0][1]
-    _check_long(name, rows)
-    if _is_time(*axes[0]):
-        return
-    for axis, index in axes[1:]:
-        if _is_time(axis, index) or _counts_steps(rows, index):
-            mend = f".transpose({axis!r}, ...)" if hasattr(data, "dims") else ".T"
-            _checks.warn(
-                f"{name} seems to have time along its columns, but its {len(data)} rows are read "
-                f"as the times. Transpose it with {mend}, or pass .to_numpy() if that is meant."
+    for axis in range(1, len(table.axes)):
+        if holds_time(table, axis) or _counts_steps(table.rows, table.axes[axis]):
+            mend = f".transpose({table.dims[axis]!r}, ...)" if table.dims else ".T"
+            raise ValueError(
+                f"{name} seems to have time along its columns, but its rows must be the times. "
+                f"Transpose it with {mend}, or pass .to_numpy() if they are."
             )
-            return
-    if len(data) > 1 and _is_row(data, rows):
-        warn_of_one_row(name, len(data))
+    if len(table.values) > 1 and table.is_one_row:
+        raise one_row(name, len(table.values))
 
 
-def warn_of_one_row(name: str, length: int) -> None:
-    _checks.warn(
-        f"{name} seems to be one row of a table, but is read as {length} times. Keep its time "
-        "axis: write table.iloc[[i]] or array[i : i + 1]."
+def one_row(name: str, length: int) -> ValueError:
+    return ValueError(
+        f"{name} seems to be one row of a table, but would be read as {length} times. Keep its "
+        "time axis: write table.iloc[[i]] or array[i : i + 1]."
     )
+
+
+def without_blank_rows(table: Table) -> Table:
+    """A row with neither a label nor a value is a blank line of its file."""
+    if not table.rows or all(level.labels.dtype.kind in "iu" for level in table.rows):
+        return table
+    is_blank = np.all([level.is_blank for level in table.rows], 0)
+    is_blank &= is_empty(table.values).all(tuple(range(1, table.values.ndim)))
+    return table.take(~is_blank) if is_blank.any() else table
+
+
+def _named_columns(table: Table) -> list[tuple[str, np.ma.MaskedArray]]:
+    if table.values.ndim != 2 or not table.axes[1] or table.values.shape[1] < 2:
+        return []
+    return list(zip(texts(table.axes[1]), table.values.T, strict=True))
+
+
+def empty_columns(table: Table) -> list[str]:
+    return [title for title, column in _named_columns(table) if is_empty(column).all()]
+
+
+def columns_of_times(table: Table) -> list[str]:
+    """Those whose name and numbers both suggest that they label the rows."""
+
+    def counts_rows(column: np.ma.MaskedArray) -> bool:
+        values = column.data[~is_empty(column)].astype(float)
+        steps, repeats = np.diff(values), np.unique(values, return_counts=True)[1]
+        is_whole = len(values) > 2 and not np.any(values % 1)
+        is_long = is_whole and (dates.are_dates(values) or 1 < repeats.min() == repeats.max())
+        return len(repeats) > 1 and bool(np.all(steps >= 0) or np.all(steps <= 0) or is_long)
+
+    return [
+        title
+        for title, column in _named_columns(table)
+        if (dates.names_time(title) or is_unnamed(title))
+        and len(column) > 2
+        and counts_rows(column)
+    ]

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax._data import calendar, layout
-from twistjax._data.arrays import as_masked, unmasked
+from twistjax._data import layout
+from twistjax._data.arrays import unmasked
+from twistjax._data.joining import joined, rows_for
+from twistjax._data.tables import Table, as_table
+from twistjax._data.timeline import Timeline, check_no_gaps, timeline_of
 from twistjax._numerics.particles import PyTree
 
 
@@ -22,6 +25,16 @@ class Series(NamedTuple):
     @property
     def length(self) -> int:
         return len(self.missing)
+
+
+class Reading(NamedTuple):
+    """Observations, and what their labels said."""
+
+    series: Series
+    tables: dict[str, Table]  # by their names in a message
+    line: Timeline | None
+    was_sorted: bool  # whether the rows came in another order than time's
+    is_masked: bool  # whether `missing` was given
 
 
 def absent(series: Series) -> Array:
@@ -55,15 +68,28 @@ def _widened(array: Any) -> Any:
     return array.astype(float) if is_host_floats else array
 
 
-def _as_mask(missing: Any, index: Any, length: int) -> Array:
-    mask = as_masked("`missing`", missing)
-    if (rows := calendar.rows_in("`missing`", missing, index)) is not None:
+def out_of_order(partner: str, mend: str) -> ValueError:
+    return ValueError(
+        f"The rows of `observations` are not in order of time, and {partner} has no labels by "
+        f"which to follow them. Use .sort_index() first, and {mend}."
+    )
+
+
+def _as_mask(missing: Any, line: Timeline | None, was_sorted: bool, length: int) -> Array:
+    table = as_table("`missing`", missing)
+    mask, rows = table.values, rows_for("`missing`", timeline_of("`missing`", table.rows), line)
+    if table.axes[1:] and table.axes[1] and mask.shape[1:] == (1,):  # a frame's one column
+        mask = mask[:, 0]
+    if line is not None and rows is not None:
         if rows.min() < 0:
             raise ValueError(
                 f"`missing` is matched to the observations by index, but lacks "
-                f"{index[rows.argmin()]}. Give it an entry for each time, or pass .to_numpy()."
+                f"{line.text(int(rows.argmin()))}. Give it an entry for each time, or pass "
+                ".to_numpy()."
             )
         mask = mask[rows]
+    elif was_sorted:
+        raise out_of_order("`missing`", "give the mask in that order")
     mask = unmasked("`missing`", mask)
     if mask.dtype != bool or mask.shape != (length,):
         raise ValueError(
@@ -73,41 +99,59 @@ def _as_mask(missing: Any, index: Any, length: int) -> Array:
     return mask
 
 
-def fields_of(observations: Any) -> tuple[dict[str, Any], Any]:
+def tables_of(observations: Any) -> tuple[dict[str, Table], Any]:
     """Each array or table by its name in a message, and the structure that holds them."""
     paths, structure = jax.tree.flatten_with_path(_by_field(observations), is_leaf=_is_leaf)
-    return {f"`observations{jax.tree_util.keystr(path)}`": leaf for path, leaf in paths}, structure
+    named = {f"`observations{jax.tree_util.keystr(path)}`": leaf for path, leaf in paths}
+    return {name: as_table(name, leaf) for name, leaf in named.items()}, structure
 
 
-def as_series(observations: Any, missing: Any = None) -> Series:
-    return with_index(*fields_of(observations), missing)[0]
+def _in_order_of_time(tables: dict[str, Table]) -> tuple[dict[str, Any], Timeline | None, bool]:
+    arrays = {name: table.values for name, table in tables.items()}
+    lines = {name: own for name, table in tables.items() if (own := timeline_of(name, table.rows))}
+    if not lines:
+        return arrays, None, False
+    line, rows = joined(lines)
+    was_sorted = any(np.any(np.diff(own[own >= 0]) < 0) for own in rows.values())
+    if was_sorted and (unlabelled := [name for name in arrays if name not in rows]):
+        raise out_of_order(unlabelled[0], "give every field in that order")
+    return arrays | {name: _taken(arrays[name], rows[name]) for name in rows}, line, was_sorted
 
 
-def with_index(named: dict[str, Any], structure: Any, missing: Any) -> tuple[Series, Any]:
-    """The series, and the labels of its times or None."""
-    arrays = {name: as_masked(name, leaf) for name, leaf in named.items()}
-    for name, array in arrays.items():
-        if array.ndim == 0:
+def read_tables(tables: dict[str, Table], structure: Any, missing: Any) -> Reading:
+    """With the rows in order of time. Gaps are left for the caller, who may know earlier times."""
+    for name, table in tables.items():
+        if table.values.ndim == 0:
             raise ValueError(f"{name} has no time axis. Pass an array or a list, with time first.")
-        layout.check_layout(name, named[name])
-    index, rows = calendar.joined(named)
-    arrays |= {name: _taken(arrays[name], rows[name]) for name in rows}
+        layout.check_layout(name, table)
+    tables = {name: layout.without_blank_rows(table) for name, table in tables.items()}
+    arrays, line, was_sorted = _in_order_of_time(tables)
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The observations have unequal lengths: {lengths}. Pad them with NaN.")
     length = next(iter(lengths.values()), 0)
     if length == 0:
         raise ValueError("`observations` is empty. Pass at least one, even if it is missing.")
-    calendar.check_times("`observations`", index)
 
-    gaps = np.ones(length, bool)
+    gaps: Any = np.ones(length, bool)
     for array in arrays.values():
         masked = not isinstance(array, jax.Array)
         gaps &= masked and np.ma.getmaskarray(array).reshape(length, -1).all(1)
     leaves = [unmasked(name, _widened(array), gaps) for name, array in arrays.items()]
-    values = jax.tree.unflatten(structure, leaves)
-    if missing is None:
-        return Series(values, gaps), index  # type: ignore[arg-type]
-    mask = _as_mask(missing, index, length)
-    with jax.ensure_compile_time_eval():
-        return Series(values, mask | gaps), index
+    if missing is not None:
+        mask = _as_mask(missing, line, was_sorted, length)
+        with jax.ensure_compile_time_eval():
+            gaps = mask | gaps
+    series = Series(jax.tree.unflatten(structure, leaves), gaps)
+    return Reading(series, tables, line, was_sorted, missing is not None)
+
+
+def read(observations: Any, missing: Any = None) -> Reading:
+    reading = read_tables(*tables_of(observations), missing)
+    if reading.line is not None:
+        check_no_gaps("`observations`", reading.line)
+    return reading
+
+
+def as_series(observations: Any, missing: Any = None) -> Series:
+    return read(observations, missing).series

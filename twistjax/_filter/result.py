@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from twistjax._compiled import program
-from twistjax._data.continuation import continued
 from twistjax._data.observations import Series
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.gradient import differentiable_run
@@ -17,7 +16,7 @@ from twistjax._filter.scan import Run
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, check_state, first_time, resumed
 from twistjax._filter.twist import Twist, WithOurSamplers, check_twist, unpack
-from twistjax._inspection import check_against
+from twistjax._inspection import resuming
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model, check_model
 from twistjax._numerics import bits, particles
@@ -195,7 +194,7 @@ def particle_filter(
             on from where it stopped, and `log_likelihood` is that of the new observations given
             the old. If `n_particles` differs from the earlier run's, its particles are resampled.
             Columns are matched to the earlier ones by name, and dates that repeat or skip some
-            get a warning.
+            are an error.
 
     Examples:
         >>> model, flow = tj.models.local_level(), tj.datasets.nile()
@@ -213,12 +212,10 @@ def particle_filter(
     if state is not None:
         check_state(state)
     settings = Settings(n_particles, resampler, threshold, bool(history))
-    start = first_time(state)
-    series, labels = continued(observations, missing, state._labels if state else None, start)
-    check_against(model, series, start)
-    inputs = model, series, twist and twist._alone(), settings, state
+    model, series, memory = resuming(model, observations, missing, state, gives_states=True)
+    inputs = model, series, twist and twist._alone(), settings, state and state._alone()
     result = _particle_filter(key, *inputs)
-    result.state._remember(labels)
+    result.state._remember(*memory)
     return result._with_post_mortem(
         lambda t: blame_run(run_twisted, bits.seed_from(key), *inputs, t)
     )

@@ -48,13 +48,19 @@ class FilterState(Checked):
     status: Array
     failed_at: Array
     format: int = dataclasses.field(default=FORMAT, metadata={"static": True})
+    # A covariate was moved to match the dates, so going on without them would misread it.
+    _needs_dates: bool = dataclasses.field(default=False, metadata={"static": True})
 
     _shown = ("t", "status", "failed_at", "particles")
     # Not static metadata: `jit` would compile for each new date, or else hand back an old one.
     _labels: ClassVar[Labels | None] = None
 
-    def _remember(self, labels: Labels) -> None:
-        vars(self)["_labels"] = labels
+    def _remember(self, labels: Labels, needs_dates: bool) -> None:
+        vars(self).update(_labels=labels, _needs_dates=needs_dates)
+
+    def _alone(self) -> "FilterState":
+        """As compiled code takes it."""
+        return dataclasses.replace(self, _needs_dates=False)
 
     @property
     def population(self) -> PyTree:

@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from twistjax import _checks
-from twistjax._data.arrays import X64, rounds_together
-from twistjax._inspection.traces import Inputs, Traces
+from twistjax._data.arrays import DISTORTION, X64, rounds_together
+from twistjax._inspection.inputs import BLURRED, MatchedInputs
+from twistjax._inspection.traces import Traces
 from twistjax._numerics import bits
 from twistjax._tracing import on_numpy
-from twistjax._tracing.examination import STATE, Examination, Value, Watcher, by_case
+from twistjax._tracing.examination import STATE, Examination, Value, by_case
 from twistjax._tracing.program import Node
 
 _EXACT = 2**24  # float32 holds every whole number up to here
-_MOST_TRIALS = 1e7  # for which `tj.random.binomial` states its accuracy
 _LARGEST_TERM = 0.02 / np.finfo(np.float32).eps  # log k! at about k = 19,000
 # Our own models keep the small changes to a large count in an entry of their own.
 _READY_MADE = os.path.join(os.path.dirname(os.path.dirname(__file__)), "models", "")
 _COUNT = "count"  # a source: the value comes from a draw of whole numbers
+_ROUNDED = "rounded"  # a source: float32 has spoilt the differences between the value's rows
 
 _TYPICAL: dict[str, Callable[..., Any]] = {
     "normal": lambda: np.zeros(1),
@@ -46,13 +46,10 @@ _STALLS = (
     "loses small changes to it in {line}. Keep it as an integer, keep its change since the start "
     "in its place, or {x64}."
 )
-_TRIALS = (
-    "`{function}` draws a binomial with `n` above 10^7 in {line}, which is past the accuracy of "
-    "float32. Draw a Poisson if the chance is small, split `n` into parts, or {x64}."
-)
 _BLURS = (
-    "`{function}` turns integers into float32 in {line}, and they are too close together for its "
-    "7 digits. Subtract an origin, such as the first value, before that, or {x64}."
+    "`{function}` depends on small differences between large numbers in {line}, but {blurred} "
+    "too close together for float32, which keeps 7 digits. Subtract an origin first, such as the "
+    "first value, or {x64}."
 )
 _WRAPS = (
     "`{function}` overflows int32 in {line}, so the result wraps round. Make one operand a float, "
@@ -61,7 +58,6 @@ _WRAPS = (
 
 
 class _Finding(NamedTuple):
-    template: str
     message: str
     rows: np.ndarray | None  # of the observations, if it matters only there
 
@@ -111,55 +107,66 @@ def _suspicion(node: Node, values: list[Value], output: Value) -> tuple[str, Any
     if name == "lgamma":
         size = np.zeros(1) if output.data is None else np.abs(output.data)
         return _CANCELS, (size > _LARGEST_TERM) & (size < np.inf)
-    if name == "convert_element_type" and node.inputs[0].aval.dtype == np.int32:
-        rows = arrays[0][0] if known and len(arrays[0]) == 1 else arrays[0]  # or else times
-        return _BLURS, np.array([known and rounds_together(rows, rows.astype(np.float32))])
     return None
 
 
+def _blurs(node: Node, values: list[Value]) -> bool:
+    """Whether it turns integers into floats that are too close together."""
+    if node.name != "convert_element_type" or (whole := values[0].data) is None:
+        return False
+    if (node.inputs[0].aval.dtype, node.outputs[0].aval.dtype) != (np.int32, np.float32):
+        return False
+    rows = whole[0] if len(whole) == 1 else whole  # or else they are times
+    return rounds_together(rows, rows.astype(np.float32))
+
+
+def _magnifies(node: Node, values: list[Value]) -> bool:
+    """Whether its result often turns on the last digits of an operand."""
+    arrays: list[Any] = [value.data for value in values]
+    if node.inputs[0].aval.dtype != np.float32 or any(a is None for a in arrays):
+        return False
+    a, b = (on_numpy.ranked(a, node.outputs[0].aval.ndim) for a in (arrays[0], arrays[-1]))
+    if node.name in ("add", "sub"):
+        scale = a + b if node.name == "add" else a - b
+    elif node.name in ("sin", "cos", "tan", "rem"):
+        scale = b if node.name == "rem" else 1
+    else:
+        return False
+    return bool(np.mean((a != 0) & (np.spacing(abs(a)) > DISTORTION * np.abs(scale))) > 1 / 4)
+
+
 def _watch(
-    harmless: set[str], examination: Examination, node: Node, values: list[Value], output: Value
+    harmless: str,
+    blurred: set[Hashable],
+    examination: Examination,
+    node: Node,
+    values: list[Value],
+    output: Value,
 ) -> Value:
     if node.form == "draw":
         output = _drawn(node, values, output)
-    if (suspicion := _suspicion(node, values, output)) and suspicion[0] not in harmless:
+    if node.name == "convert_element_type" and node.inputs[0].aval.dtype == np.int32:
+        examination.consult(*values)
+    if _blurs(node, values):
+        return output._replace(sources=output.sources | {_ROUNDED})
+    if blurred & output.sources and _magnifies(node, values):
+        examination.consult(*values)
+        return examination.flag(output, np.ones(1, bool), (_BLURS, node.line))
+    if (suspicion := _suspicion(node, values, output)) and suspicion[0] != harmless:
         examination.consult(*values)
         if np.any(suspicion[1]):
             return examination.flag(output, suspicion[1], (suspicion[0], node.line))
     return output
 
 
-def _watch_trials(
-    examination: Examination, node: Node, values: list[Value], output: Value
-) -> Value:
-    if node.form != "draw":
-        return output
-    output = _drawn(node, values, output)
-    if _is_binomial(node) and not node.line.startswith(_READY_MADE):
-        examination.consult(n := values[1])
-        if n.data is not None and np.any(n.data > _MOST_TRIALS):
-            return examination.flag(output, n.data > _MOST_TRIALS, (_TRIALS, node.line))
-    return output
-
-
-def _is_binomial(node: Node) -> bool:
-    return node.form == "draw" and node.params["kind"] == "binomial"
-
-
-def _examine(traces: Traces, inputs: Inputs) -> tuple[list[_Finding], set[Hashable]]:
-    watchers = (functools.partial(_watch, {harmless}) for harmless in (_CANCELS, _STALLS))
-    findings, consulted = _followed(traces, inputs, *watchers)
-    # A value keeps one mark, so binomials get their own pass. A stall has the same cause.
-    draws = any(_is_binomial(node) for p in traces.programs.values() for node in p.walk())
-    if draws and not any(finding.template == _STALLS for finding in findings):
-        more, also = _followed(traces, inputs, _watch_trials, None)
-        return findings + more, consulted | also
-    return findings, consulted
-
-
-def _followed(
-    traces: Traces, inputs: Inputs, in_kernels: Watcher, in_potential: Watcher | None
-) -> tuple[list[_Finding], set[Hashable]]:
+def _examine(traces: Traces, inputs: Any) -> tuple[list[_Finding], set[Hashable]]:
+    sources = [("params", i) for i in sorted(inputs.matched.blurred)]
+    blurred = " or ".join(map(inputs.name, sources))
+    blurred = f"the values of {blurred} are" if blurred else "its integers are"
+    in_kernels, in_potential = (
+        functools.partial(_watch, harmless, {_ROUNDED, *sources})
+        for harmless in (_CANCELS, _STALLS)
+    )
     examination, findings = Examination(in_kernels), []
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(traces.like)]
 
@@ -169,10 +176,9 @@ def _followed(
             template, line = examination.fault(mark)
             if template == _STALLS and (entry is None or line.startswith(_READY_MADE)):
                 continue
-            message = template.format(function=function, line=line, entry=entry, x64=X64)
-            findings.append(
-                _Finding(template, message, marks == mark if function == "log_potential" else None)
-            )
+            words = {"function": function, "line": line, "entry": entry, "blurred": blurred}
+            rows = marks == mark if function == "log_potential" else None
+            findings.append(_Finding(template.format(**words, x64=X64), rows))
 
     first = traces.run(examination, "initial", inputs.at_the_start(), [])[-len(paths) :]
     state = [Value(a.data, None, a.sources - {_COUNT} | {STATE}) for a in first]
@@ -185,25 +191,25 @@ def _followed(
             is_large = before.data is not None and np.any(np.abs(before.data) > _EXACT)
             entry = f"The state's entry {path}" if path else "The state"
             report("transition", after, entry if is_large else None)
-    if "observe" in traces.programs and in_potential is None:
-        for output in traces.run(examination, "observe", inputs, state):
-            report("observe", output)
-    if "log_potential" in traces.programs and in_potential is not None:
+    if "log_potential" in traces.programs:
         examination.watch = in_potential
         report("log_potential", traces.run(examination, "log_potential", inputs, state)[0])
-    return findings, examination.consulted
+    return findings, examination.consulted | {BLURRED}
 
 
 def _magnitude(a: np.ndarray) -> Any:
     """Enough of a value to tell when it has become large. It may be a log."""
+    if a.dtype == bool:
+        return a.tobytes()
     size = float(np.fmax.reduce(np.abs(a), None, initial=0))
-    return math.frexp(size)[1], round(min(size, 50)), size > _MOST_TRIALS
+    return math.frexp(size)[1], round(min(size, 50))
 
 
-def check_precision(traces: Traces, inputs: Inputs, is_absent: Callable[[], np.ndarray]) -> None:
+def check_precision(
+    traces: Traces, inputs: MatchedInputs, is_absent: Callable[[], np.ndarray]
+) -> None:
     if bits.real() != np.float32 or not traces.programs:
         return
-    findings = traces.remembered(_examine, inputs, _magnitude)
-    messages = [m for _, m, rows in findings if rows is None or np.any(rows & ~is_absent())]
-    for message in dict.fromkeys(messages):
-        _checks.warn(message)
+    for message, rows in traces.remembered(_examine, inputs, _magnitude):
+        if rows is None or np.any(rows & ~is_absent()):
+            raise ValueError(message)

@@ -5,6 +5,7 @@ Each axis of each value is traced back to the axes of `params` that run along it
 """
 
 import math
+import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from twistjax._tracing.program import Node, Program
 
 IRREGULAR = math.inf  # the pace of a value that depends on time, but not along a line
 
-_Axis = frozenset[Any]  # of pairs (leaf, axis), and of these two:
+_Axis = frozenset[Any]  # of triples (leaf, axis, length), and of these two:
 _POSITIONS, _MASK = "arange(n)", "arange(n) compared with the time"
 _NONE: _Axis = frozenset()
 
@@ -40,29 +41,50 @@ class TimeRead(NamedTuple):
     pace: float  # rows for each time: 1 in u[t - 1], 7 in u[7 * t + i], IRREGULAR in u[t % 12]
 
 
+class Lookup(NamedTuple):
+    """One operation that reads a table by time."""
+
+    node: Node
+    along: int  # the axis of the operation's own operand
+    leaf: int | None  # None for a table that a function closes over
+    read: TimeRead
+
+
+class Timing(NamedTuple):
+    lookups: list[Lookup]
+    paces: dict[Node, float]  # of the results of operations
+    summed: set[tuple[int, int]]  # the leaves and axes over which there is a sum, mean or the like
+
+
+_timings: weakref.WeakKeyDictionary[Traces, Timing] = weakref.WeakKeyDictionary()
+
+
+def timing_of(traces: Traces, params: PyTree) -> Timing:
+    if traces not in _timings:
+        shapes, reader = [np.shape(a) for a in jax.tree.leaves(params)], _Reader()
+        tables = [_table(leaf, shape) for leaf, shape in enumerate(shapes)]
+        for program in traces.programs.values():
+            others = [_plain(var.aval.ndim) for var in program.inputs[len(tables) + 1 :]]
+            reader.through(program, [*tables, _Lineage((), pace=1), *others])
+        _timings[traces] = Timing(list(reader.found), reader.paces, reader.summed)
+    return _timings[traces]
+
+
 def time_reads(traces: Traces, params: PyTree) -> list[TimeRead | None]:
     """For each leaf of `params`, how it is read by time, or None if it is not.
 
     `traces` is `traces_of(model, series)`. Nothing is compiled, and `params` may be traced.
     """
-    shapes, reader = [np.shape(a) for a in jax.tree.leaves(params)], _Reader()
-    tables = [
-        _Lineage(tuple(frozenset([(leaf, axis)]) for axis in range(len(shape))))
-        for leaf, shape in enumerate(shapes)
-    ]
-    for program in traces.programs.values():
-        others = [_plain(var.aval.ndim) for var in program.inputs[len(tables) + 1 :]]
-        reader.through(program, [*tables, _Lineage((), pace=1), *others])
+    lookups = timing_of(traces, params).lookups
 
     def read(leaf: int) -> TimeRead | None:
-        ways = [way[1:] for way in reader.found if way[0] == leaf]
+        ways = [lookup.read for lookup in lookups if lookup.leaf == leaf]
         if not ways:
             return None
-        interpolated, axis, _ = min(ways)
-        pace = _common(pace for *how, pace in ways if how == [interpolated, axis])
-        return TimeRead(axis, shapes[leaf][axis], interpolated, pace)
+        first = min(ways, key=lambda way: (way.interpolated, way.axis))
+        return first._replace(pace=_common(way.pace for way in ways if way[:3] == first[:3]))
 
-    return [read(leaf) for leaf in range(len(shapes))]
+    return [read(leaf) for leaf in range(len(jax.tree.leaves(params)))]
 
 
 class _Lineage(NamedTuple):
@@ -76,9 +98,15 @@ def _plain(ndim: int) -> _Lineage:
     return _Lineage((_NONE,) * ndim)
 
 
+def _table(leaf: int | None, shape: tuple[int, ...]) -> _Lineage:
+    return _Lineage(tuple(frozenset([(leaf, *axis)]) for axis in enumerate(shape)))
+
+
 def _constant(value: Any) -> _Lineage:
     is_number = np.ndim(value) == 0 and isinstance(value, int | float | np.number | np.ndarray)
-    return _plain(np.ndim(value))._replace(number=float(np.real(value)) if is_number else None)
+    return (
+        _Lineage((), number=float(np.real(value))) if is_number else _table(None, np.shape(value))
+    )
 
 
 def _common(paces: Iterable[float]) -> float:
@@ -136,14 +164,16 @@ def _reshaped(axes: Sequence[_Axis], old: Sequence[int], new: Sequence[int]) -> 
 
 class _Reader:
     def __init__(self) -> None:
-        self.found: set[tuple[int, bool, int, float]] = set()  # leaf, interpolated, axis, pace
+        self.found: set[Lookup] = set()
+        self.paces: dict[Node, float] = {}
+        self.summed: set[tuple[int, int]] = set()
 
     def through(self, program: Program, values: Sequence[_Lineage]) -> list[_Lineage]:
         return program.evaluate(values, self._rule, _constant)
 
-    def _note(self, axis: _Axis, pace: float, interpolated: bool = False) -> None:
-        for leaf, i in axis - {_POSITIONS, _MASK}:
-            self.found.add((leaf, interpolated, i, pace))
+    def _note(self, node: Node, along: int, axis: _Axis, interpolated: bool, pace: float) -> None:
+        for leaf, i, length in axis - {_POSITIONS, _MASK}:
+            self.found.add(Lookup(node, along, leaf, TimeRead(i, length, interpolated, pace)))
 
     def _rule(self, node: Node, values: list[_Lineage]) -> list[_Lineage]:
         if node.form == "call":
@@ -162,7 +192,7 @@ class _Reader:
             carry = self._settled(body, for_body, carry, [])[0]
             (going,) = self.through(test, for_test + carry)
             return self._settled(body, for_body, [_either(c, by=going) for c in carry], [])[0]
-        pace = _pace(node, values)
+        pace = self.paces[node] = _pace(node, values)
         number = values[0].number if node.name == "convert_element_type" else None
         paces = tuple(value.pace for value in values) if node.name == "concatenate" else ()
         return [
@@ -199,11 +229,11 @@ class _Reader:
             axes = _either(*values).axes
             return [*axes[: p["axis"]], _NONE, *axes[p["axis"] :]]
         if name.startswith(("reduce_", "arg")) and "axes" in p:
-            self._sum_over(first[i] for i in p["axes"])
+            self._sum_over(node, [first[i] for i in p["axes"]])
             return _without(first, p["axes"])
         if name == "dot_general":
             (a, b), (summed, batch) = (v.axes for v in values), p["dimension_numbers"]
-            self._sum_over(a[i] | b[j] for i, j in zip(*summed, strict=True))
+            self._sum_over(node, [a[i] | b[j] for i, j in zip(*summed, strict=True)])
             free = _without(a, [*summed[0], *batch[0]]) + _without(b, [*summed[1], *batch[1]])
             return [a[i] | b[j] for i, j in zip(*batch, strict=True)] + free
         if name in ("conv_general_dilated", "dynamic_update_slice") or name.startswith("scatter"):
@@ -214,11 +244,11 @@ class _Reader:
             return [axis | {_MASK} if axis == {_POSITIONS} else axis for axis in axes]
         return list(axes)
 
-    def _sum_over(self, axes: Iterable[_Axis]) -> None:
-        """`u @ (arange(n) == t)` is another way to write `u[t]`."""
+    def _sum_over(self, node: Node, axes: list[_Axis]) -> None:
         for axis in axes:
-            if _MASK in axis:
-                self._note(axis, IRREGULAR)
+            self.summed.update(origin[:2] for origin in axis - {_POSITIONS, _MASK})
+            if _MASK in axis:  # `u @ (arange(n) == t)` is another way to write `u[t]`
+                self._note(node, 0, axis, False, IRREGULAR)
 
     def _read(self, node: Node, values: list[_Lineage], ndim: int) -> list[_Axis]:
         table, *indices = values
@@ -231,7 +261,7 @@ class _Reader:
         interpolated = any(axes) and _is_interpolating(node)
         for i, pace in zip(indexed, paces, strict=True):
             if pace or (interpolated and i == 0):
-                self._note(axes[i], pace, interpolated)
+                self._note(node, i, axes[i], interpolated, pace)
                 axes[i] = _NONE
         if not numbers:
             return axes

@@ -13,18 +13,20 @@ import numpy as np
 from twistjax import _checks
 from twistjax._checks import listed
 from twistjax._compiled import program
-from twistjax._data.observations import Series, as_series
-from twistjax._inspection import _known_absent, check_against
+from twistjax._data.matching import Arrangement
+from twistjax._data.observations import Reading, Series, read
+from twistjax._inspection import check_against, known_absent, on_timeline
 from twistjax._inspection.traces import Inputs, traces_of
-from twistjax._model import Model
+from twistjax._model import Model, matched_of
 from twistjax._numerics import control
 from twistjax._numerics.particles import PyTree
 from twistjax._panels.alike import stands_in
 from twistjax._panels.panel import Name, Panel
-from twistjax._panels.tables import masks_by_unit, observations_by_unit
+from twistjax._panels.tables import check_one_step, masks_by_unit, observations_by_unit
 from twistjax._programs.loops import InGraph, OnHost
 from twistjax._programs.workers import Workers, is_on_cpu, n_threads
 from twistjax._tracing.examination import on_host
+from twistjax._tracing.fingerprint import fingerprint
 
 T = TypeVar("T")
 ByGroup = list[Any]  # for each group, a tree whose leaves have a leading axis over its units
@@ -65,7 +67,7 @@ def _padded(series: Series, length: int) -> Series:
 
 def _trimmed(series: Series) -> Series:
     """Without the missing times at its end, such as those that fill out a wide table."""
-    seen = np.flatnonzero(~_known_absent(series))
+    seen = np.flatnonzero(~known_absent(series))
     if not len(seen):
         _checks.warn("Every observation is missing, so the likelihood is 1.")
     return control.row(series, slice(seen.max(initial=0) + 1))
@@ -97,6 +99,22 @@ class _Faults:
                 _checks.warn(f"In unit{'s' * (len(units) > 1)} {listed(units)}: {message}")
             else:
                 warnings.warn(message, category, stacklevel=2)
+
+
+def _law(model: Model, series: Series) -> Any:
+    """What the transition is, and the numbers that it reads, as far as they are known."""
+    program = traces_of(model, series).programs.get("transition")
+    used = {id(var) for node in program.nodes for var in node.inputs} if program else set()
+    pairs = zip(jax.tree.leaves(model), program.inputs if program else (), strict=False)
+    return fingerprint([program, [on_host(a) for a, var in pairs if id(var) in used]])
+
+
+def _check_steps(
+    readings: Mapping[Name, Reading], models: Mapping[Name, Model], is_one_table: bool
+) -> None:
+    """Units have one step if they share a table, or if they move alike in one step."""
+    lines = {name: reading.line for name, reading in readings.items() if reading.line}
+    check_one_step(lines, lambda u: None if is_one_table else _law(models[u], readings[u].series))
 
 
 def _kind(model: Model, series: Series, varies: list[bool]) -> Any:
@@ -156,6 +174,7 @@ class Units:
     panel: Panel
     groups: list[Group]
     series: dict[Name, Series]
+    arrangements: dict[Name, Mapping[int, Arrangement]]  # of each unit's dated covariates
 
     @staticmethod
     def of(panel: Panel, observations: Any, missing: Any = None, varies: PyTree = None) -> "Units":
@@ -164,12 +183,17 @@ class Units:
         models = dict(sorted(panel.models.items()))
         data, masks = observations_by_unit(observations, models), masks_by_unit(missing, models)
         varies = varies or jax.tree.map(lambda _: False, panel.params)
-        series, kinds = {}, dict[Any, list[Name]]()
-        for name, model in models.items():
+        readings, series, kinds = {}, {}, dict[Any, list[Name]]()
+        for name in models:
             with faults.of(name):
-                series[name] = _trimmed(_known(as_series(data[name], masks[name])))
-            kind = _kind(model, series[name], panel._leaves(name, varies))
+                reading = read(data[name], masks[name])
+                series[name] = _trimmed(_known(reading.series))
+                readings[name] = reading = reading._replace(series=series[name])
+                models[name] = on_timeline(models[name], reading)
+            kind = _kind(models[name], series[name], panel._leaves(name, varies))
             kinds.setdefault(kind, []).append(name)
+        is_by_unit = isinstance(observations, Mapping) and len(observations.keys() & models) > 0
+        _check_steps(readings, models, not is_by_unit)
 
         groups = []
         for names in (names for kind in kinds.values() for names in _by_length(kind, series)):
@@ -190,29 +214,33 @@ class Units:
                 f"Those of {listed(group.names[0] for group in groups)} all differ. Keep each "
                 "unit's numbers in its `params`, not in closures, and only index its tables."
             )
-        return Units(panel, groups, series)
+        arrangements = {name: matched_of(model).arrangements for name, model in models.items()}
+        return Units(panel, groups, series, arrangements)
 
     @functools.cached_property
     def names(self) -> list[Name]:
         return [name for group in self.groups for name in group.names]
 
+    @functools.cached_property
+    def _groups(self) -> dict[Name, Group]:
+        return {name: group for group in self.groups for name in group.names}
+
+    def model(self, name: Name, params: PyTree) -> Model:
+        """Matched and padded, at `params`, which must be shaped and typed as the panel's."""
+        leaves = self.panel._leaves(name, params)
+        for i, arrangement in self.arrangements[name].items():
+            leaves[i] = arrangement.applied(leaves[i])
+        return self._groups[name].model(leaves)
+
     def models(self, params: PyTree = None) -> dict[Name, Model]:
-        """Padded, and at `params` if given, which must be shaped and typed as the panel's."""
         params = self.panel.params if params is None else _known(params)
-        return {
-            name: group.model(self.panel._leaves(name, params))
-            for group in self.groups
-            for name in group.names
-        }
+        return {name: self.model(name, params) for name in self.names}
 
     @functools.cached_property
     def _leaders(self) -> list[tuple[Model, Series]]:
         """The first unit of each group."""
-        firsts = ((group, group.names[0]) for group in self.groups)
-        return [
-            (group.model(self.panel._leaves(name, self.panel.params)), self.series[name])
-            for group, name in firsts
-        ]
+        firsts = (group.names[0] for group in self.groups)
+        return [(self.model(name, self.panel.params), self.series[name]) for name in firsts]
 
     def is_on_cpu(self, *others: Any) -> bool:
         """Whether Python is in charge of the panel, its data and these other inputs."""
