@@ -103,6 +103,9 @@ WORKING = pd.bdate_range("2021-01-04", periods=100)
 FAULTY = {
     "repeated": (YEARS.repeat(2), "several rows for the time 1871"),
     "years as numbers": (pd.RangeIndex(1970, 1870, -1), "order"),
+    "a season of weeks": (pd.Index(np.roll(range(1, 53), 13), name="week"), "order of time"),
+    "numbers of any kind": (pd.Index([3, 1, 2], name="id"), "order of time"),
+    "totals below names": (pd.Index(["Jan", "Feb", "Total"]), "labelled 'Total'"),
     "thirty years": (YEARS.delete(slice(20, 50)), "gaps"),
     "one day": (DAYS.delete(9), "gaps"),
     "one month": (pd.period_range("2020-01", periods=30, freq="M").delete(4), "gaps"),

@@ -37,9 +37,10 @@ SAVED = {
     "polars": pl.DataFrame({"y": [1.5, None, 3]}),
     "polars with text": pl.read_csv(FILE.encode()).reverse(),
     "polars with dates": pl.read_csv(FILE.encode(), try_parse_dates=True).reverse().lazy(),
+    "polars with years": pl.DataFrame({"year": [1992, 1991, 1990], "y": [3.0, None, 1.5]}),
     "polars series": pl.Series([1.5, None, 3]),
     "decimals": pl.Series(["1.5", None, "3"]).cast(pl.Decimal(3, 1)),
-    "Arrow": pa.table({"date": WEEKS[2::-1], "y": [3, None, 1.5]}),
+    "Arrow": pa.table({"date": WEEKS[2::-1], "y": [3.0, None, 1.5]}),
     "Arrow column": pa.chunked_array([[1.5], [None, 3]]),
 }
 
@@ -69,6 +70,7 @@ MISREAD = {
     "commas as text": (csv(SEMICOLONS, sep=";"), "Column 'y'.*'1,5'.*`decimal`"),
     "no columns": (csv("y\n1.5\n3", index_col=0), "no columns.*`index_col`"),
     "last separator": (csv(FILE.replace("\n", ",\n"), index_col=0), "empty column, 'Unnamed: 2'"),
+    "and in polars": (pl.read_csv(FILE.replace("\n", ",\n").encode()), "empty column, ''"),
     "years as data": (csv("year,y\n1990,1\n1991,2\n1992,3"), "'year'.*seems to hold times"),
     "saved index": (csv(pd.Series(ROWS[0]).to_csv()), "'Unnamed: 0'.*seems to hold times"),
     "long": (csv("t,y\n1,4\n2,5\n1,6\n2,7"), "'t'.*seems to hold times"),
@@ -120,6 +122,7 @@ PANELS = {
     "keys as text": (range(4), {str(i): row for i, row in enumerate(ROWS)}),
     "labels as numbers": (["01", "02", "03", "04"], long(range(1, 5), WEEKS)),
     "long, without an index": (NAMES, LONG),
+    "long, unnamed": (NAMES, pd.DataFrame(ROWS, NAMES).stack()[::-1]),
     "long, by unit": (NAMES, LONG.set_index("id")),
     "long, from a file": (NAMES, csv(LONG.to_csv(index=False, date_format="%d/%m/%Y"))),
     "long, in polars": (NAMES, pl.from_pandas(LONG)),

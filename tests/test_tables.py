@@ -43,7 +43,7 @@ CALENDARS = {
     "summer time": pd.date_range("2021-03-01", periods=60, tz="Europe/London"),
     "durations": DAYS - DAYS[0],
     "years": pd.RangeIndex(1950, 1990, name="year"),
-    "visits": pd.Index([f"visit {i}" for i in range(40)]),
+    "visits": pd.Index([f"visit {i}" for i in range(40)], name="time"),
     "offsets": pd.date_range("2021-03-27", periods=60, freq="h", tz="CET").astype(str),
     "Arrow's dates": pd.Index(DAYS.date, dtype="date32[pyarrow]"),
     "weekdays": DAYS.strftime("%A, %d %B %Y"),

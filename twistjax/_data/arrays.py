@@ -77,8 +77,10 @@ def cells(column: Any) -> np.ma.MaskedArray:
         return np.ma.asarray(np.asarray(column))
     column = nw.from_native(column, series_only=True)
     is_null, present = column.is_null().to_numpy().astype(bool), column.drop_nulls().to_numpy()
-    array = np.ma.array(np.zeros(len(is_null), present.dtype), mask=is_null)
-    array[~is_null] = present
+    array = np.ma.array(
+        np.zeros(len(is_null), present.dtype if len(present) else float), mask=is_null
+    )
+    array[~is_null] = present.astype(array.dtype)
     return array
 
 

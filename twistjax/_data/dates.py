@@ -114,6 +114,8 @@ def _of_written_dates(labels: list[str]) -> list[np.ndarray]:
         return []
     if any(re.match(r"\d{4}-\d\d-\d\d", label) for label in (labels[0], typical)):
         return [_of_iso(labels)]
+    if re.fullmatch(r"\d{4}-W\d\d-\d", typical):
+        return [_parsed(labels, "%G-W%V-%u")]
     words = [_words(label) for label in labels]
     clock = " %H" * (":" in typical) + "".join([" %M", " %S"][: typical.count(":")])
     if _words(typical).lower().endswith((" am", " pm")):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from twistjax._data.tables import Level
-from twistjax._data.timeline import Timeline, find, on_one_scale, order_of
+from twistjax._data.timeline import Timeline, check_may_sort, find, on_one_scale, order_of
 
 
 def is_default(line: Timeline) -> bool:
@@ -52,6 +52,8 @@ def joined(lines: Mapping[str, Timeline]) -> tuple[Timeline, dict[str, np.ndarra
     )
     lines = labelled if labelled and is_paired else lines
     orders = {name: order_of(name, line) for name, line in lines.items()}
+    for name, line in lines.items():
+        check_may_sort(name, line, orders[name])
     (name, first), every, names = next(iter(lines.items())), [*lines.values()], " and ".join(lines)
     if all(is_same(first, line) for line in every):
         return first if np.all(np.diff(orders[name]) > 0) else first.take(orders[name]), orders

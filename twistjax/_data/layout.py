@@ -1,11 +1,11 @@
-"""Tables whose rows are not times, or whose columns are not all measurements."""
+"""Tables whose rows are not times: time runs along another axis, or a row is a blank line."""
 
 import re
 
 import numpy as np
 
 from twistjax._data import dates
-from twistjax._data.tables import Axis, Table, is_empty, is_unnamed, texts
+from twistjax._data.tables import Axis, Table, is_empty, texts
 from twistjax._data.timeline import is_time
 
 
@@ -53,32 +53,3 @@ def without_blank_rows(table: Table) -> Table:
     is_blank = np.all([level.is_blank for level in table.rows], 0)
     is_blank &= is_empty(table.values).all(tuple(range(1, table.values.ndim)))
     return table.take(~is_blank) if is_blank.any() else table
-
-
-def _named_columns(table: Table) -> list[tuple[str, np.ma.MaskedArray]]:
-    if table.values.ndim != 2 or not table.axes[1] or table.values.shape[1] < 2:
-        return []
-    return list(zip(texts(table.axes[1]), table.values.T, strict=True))
-
-
-def empty_columns(table: Table) -> list[str]:
-    return [title for title, column in _named_columns(table) if is_empty(column).all()]
-
-
-def columns_of_times(table: Table) -> list[str]:
-    """Those whose name and numbers both suggest that they label the rows."""
-
-    def counts_rows(column: np.ma.MaskedArray) -> bool:
-        values = column.data[~is_empty(column)].astype(float)
-        steps, repeats = np.diff(values), np.unique(values, return_counts=True)[1]
-        is_whole = len(values) > 2 and not np.any(values % 1)
-        is_long = is_whole and (dates.are_dates(values) or 1 < repeats.min() == repeats.max())
-        return len(repeats) > 1 and bool(np.all(steps >= 0) or np.all(steps <= 0) or is_long)
-
-    return [
-        title
-        for title, column in _named_columns(table)
-        if (dates.names_time(title) or is_unnamed(title))
-        and len(column) > 2
-        and counts_rows(column)
-    ]

@@ -120,7 +120,7 @@ def sources_of(params: PyTree, old_params: PyTree = None, old_sources: Sources =
     found, before, old = {}, named(old_params), dict(old_sources)
     for name, leaf in named(params).items():
         source = _sources.get(id(leaf), Source((), False))
-        if name in old and not source.levels:
+        if name in old and (leaf is before[name] or not source.levels):
             is_same = _is_unchanged(before[name], leaf)
             source = old[name] if is_same else Source(old[name].levels, source.is_blurred, True)
         if source.levels or source.is_blurred:

@@ -3,10 +3,12 @@
 import dataclasses
 import datetime
 import itertools
+import numbers
 import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 
@@ -167,6 +169,8 @@ def as_frame(data: Any) -> Any:
     """The data if they are a frame, which is collected if it is lazy. Otherwise None."""
     if nw.dependencies.is_pandas_like_dataframe(data):
         return data
+    if isinstance(data, np.ndarray | jax.Array | list | numbers.Number):  # which is quick to tell
+        return None
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
@@ -194,7 +198,7 @@ def _check_read(name: str, rows: Axis, n_columns: int) -> None:
         mend = misread_separator(lines[0])
         raise ValueError(f"The rows of {name} are labelled {listed(lines)}, and so on. {mend}")
     if not n_columns:
-        found = f", only the labels {listed(texts(rows), 3)}" if rows else ""
+        found = f", only the labels {listed(texts(rows), 3)}" if texts(rows) else ""
         raise ValueError(
             f"{name} has no columns of numbers{found}. If it was read from a file, `index_col` "
             "may have taken its only column, or the separator may be another."
@@ -227,11 +231,46 @@ def is_empty(array: np.ma.MaskedArray) -> np.ndarray:
     return np.ma.getmaskarray(array) | np.isnan(array.data)
 
 
+def _named_columns(table: Table) -> list[tuple[str, np.ma.MaskedArray]]:
+    if table.values.ndim != 2 or not table.axes[1] or table.values.shape[1] < 2:
+        return []
+    return list(zip(texts(table.axes[1]), table.values.T, strict=True))
+
+
+def empty_columns(table: Table) -> list[str]:
+    return [title for title, column in _named_columns(table) if is_empty(column).all()]
+
+
+def columns_of_times(table: Table) -> list[str]:
+    """Those whose name and numbers both suggest that they label the rows."""
+
+    def counts_rows(column: np.ma.MaskedArray) -> bool:
+        values = column.data[~is_empty(column)].astype(float)
+        steps, repeats = np.diff(values), np.unique(values, return_counts=True)[1]
+        is_whole = len(values) > 2 and not np.any(values % 1)
+        is_long = is_whole and (dates.are_dates(values) or 1 < repeats.min() == repeats.max())
+        return len(repeats) > 1 and bool(np.all(steps >= 0) or np.all(steps <= 0) or is_long)
+
+    return [
+        title
+        for title, column in _named_columns(table)
+        if (dates.names_time(title) or is_unnamed(title))
+        and len(column) > 2
+        and counts_rows(column)
+    ]
+
+
 def as_table(name: str, data: Any) -> Table:
     if isinstance(data, Table):
         return data
     if (frame := as_frame(data)) is not None:
-        return of_frame(name, frame)
+        table = of_frame(name, frame)
+        times = [] if table.rows else [*filter(dates.names_time, columns_of_times(table))]
+        if 0 < len(times) < table.values.shape[1]:  # this library has no index to put them in
+            return of_frame(name, frame, [*map(texts(headers_of(frame)).index, times)])
+        return table
+    if hasattr(data, "data_vars"):
+        raise TypeError(f"{name} is a Dataset. Pass one of its variables, or dict(dataset).")
     if hasattr(data, "dims") and hasattr(data, "indexes"):  # a DataArray
         axes = tuple(_axis_of_index(data.indexes.get(dim)) for dim in data.dims)
         is_row = any(c.ndim == 0 and c.dtype.kind == "M" for c in data.coords.values())

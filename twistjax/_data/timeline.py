@@ -1,6 +1,7 @@
 """What the labels of an axis say of time: which rows come first, and which are the same time."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from twistjax._data import calendar, dates
 from twistjax._data.tables import Axis, Level, texts
 
 _SCALES = {"quarter": 10, "month": 100, "week": 100, "day": 1000}  # of a part of a year, in a code
+_SHORTEST_CYCLE = 7  # labels that start again, as weeks 40 … 52, 1 … 39 do
+_TOTAL = re.compile(r"(grand |sub)?totals?|sum|all|mean|average", re.IGNORECASE)
 _CLOCK = {"hour": "h", "minute": "m"}
 
 
@@ -107,6 +110,13 @@ def _check_agreement(name: str, level: Level, candidates: Sequence[Sequence[np.n
         )
 
 
+def _strays(level: Level, attempts: list[np.ndarray]) -> np.ndarray:
+    if attempts:
+        return min(map(np.isnan, attempts), key=np.count_nonzero)
+    names = level.labels.tolist() if level.labels.dtype.kind == "U" else []
+    return np.array([bool(_TOTAL.fullmatch(name)) for name in names])
+
+
 def timeline_of(name: str, axis: Axis) -> Timeline | None:
     """None if the axis has no labels. Labels that are only partly times are an error."""
     if not axis or not len(axis[0].labels):
@@ -116,8 +126,7 @@ def timeline_of(name: str, axis: Axis) -> Timeline | None:
     readings = [times for times in attempts if not np.isnan(times).any()]
     if level.ranks is not None and not level.is_dated:
         readings = readings or [level.ranks]
-    if attempts and not readings:
-        strays = np.isnan(min(attempts, key=lambda times: np.isnan(times).sum()))
+    if not readings and (strays := _strays(level, attempts)).any():
         labels = texts((level,))
         like = f" like {labels[strays.argmin()]!r}" * (not strays.all())
         raise ValueError(
@@ -140,13 +149,20 @@ def order_of(name: str, line: Timeline) -> np.ndarray:
             "row is one step of the model. Merge them, .pivot() a long table, or pass .to_numpy() "
             "if the rows are meant as they stand."
         )
-    may_be_numbering = line.level.name is None and line.labels.dtype.kind in "iu"
-    if may_be_numbering and dates.are_years(line.labels) and np.any(np.diff(order) < 0):
-        raise ValueError(
-            f"The index of {name} is not in order, and may hold years or only row numbers: "
-            f"{listed(line.labels.tolist(), 3)}. Use .sort_index() for years, or else .to_numpy()."
-        )
     return order
+
+
+def check_may_sort(name: str, line: Timeline, order: np.ndarray) -> None:
+    """Dates surely give the order of time. Other numbers may number the rows, or go in a cycle."""
+    steps = np.diff(order)
+    if np.all(steps > 0) or line.readings[0].dtype.kind in "mM" or line.level.ranks is not None:
+        return
+    is_cycle = len(order) >= _SHORTEST_CYCLE and np.sum(abs(steps) > 1) == 1
+    if is_cycle or not dates.names_time(line.level.name):
+        raise ValueError(
+            f"The labels of {name}, {listed(texts((line.level,)), 3)}, are not in order, and may "
+            "not tell the order of time. Use .sort_index() if they do, or else .to_numpy()."
+        )
 
 
 def check_no_gaps(name: str, line: Timeline) -> None:

@@ -2,8 +2,8 @@
 
 import jax
 
-from twistjax._data import layout
 from twistjax._data.observations import Reading, Series
+from twistjax._data.tables import columns_of_times, empty_columns
 from twistjax._inspection.traces import Traces, traces_of
 from twistjax._model import Model, state_like
 from twistjax._tracing import on_numpy
@@ -22,8 +22,8 @@ def traces_for(model: Model, reading: Reading) -> Traces:
             f"The column {column!r} of {name} {cause}."
             for name, table in reading.tables.items()
             for columns, cause in (
-                (layout.empty_columns(table), "is empty, and may be one to drop"),
-                (layout.columns_of_times(table), "seems to hold times, which belong in its index"),
+                (empty_columns(table), "is empty, and may be one to drop"),
+                (columns_of_times(table), "seems to hold times, which belong in its index"),
             )
             for column in columns
         ]
@@ -56,7 +56,7 @@ def check_shapes(model: Model, traces: Traces, reading: Reading, is_first: bool)
     of_state = {size for a in jax.tree.leaves(traces.like) for size in a.shape}
     is_sure = not is_first or reading.is_masked or (reading.line and reading.line.readings)
     for field, (name, table) in enumerate(reading.tables.items()):
-        columns = layout.columns_of_times(table)
+        columns = columns_of_times(table)
         if columns and traces.programs and not _picks_from(traces, n_params, field):
             raise ValueError(
                 f"The column {columns[0]!r} of {name} seems to hold times, but the model would "

@@ -14,7 +14,6 @@ from twistjax._data import calendar, dates, layout
 from twistjax._data.arrays import columns_of
 from twistjax._data.tables import (
     Axis,
-    Level,
     Table,
     as_frame,
     as_table,
@@ -151,13 +150,18 @@ def _of_frame(name: str, frame: Any, units: Collection[Name]) -> Table:
     return table
 
 
-def _with_dates(name: str, rows: Axis) -> Axis:
-    """Text is read for all the units at once, since a short unit's may have several readings."""
-    if len(rows) != 1 or rows[0].labels.dtype.kind != "U" or rows[0].ranks is not None:
+def _as_times(rows: Axis) -> Axis:
+    """What a long table has beside its units is time, whatever it is called.
+
+    Text is read for all the units at once, since a short unit's may have several readings.
+    """
+    if len(rows) != 1:
         return rows
-    labels, places = np.unique(rows[0].labels, return_inverse=True)
-    found = dates.readings(labels)
-    return (Level(rows[0].name or "time", found[0][places]),) if len(found) == 1 else rows
+    level = rows[0] if dates.names_time(rows[0].name) else rows[0]._replace(name="time")
+    labels, places = np.unique(level.labels, return_inverse=True)
+    found = dates.readings(labels) if labels.dtype.kind == "U" and level.ranks is None else []
+    is_settled = len(found) == 1 and found[0].dtype.kind == "M"
+    return (level._replace(labels=found[0][places]) if is_settled else level,)
 
 
 def _split(name: str, data: Any, units: Collection[Name]) -> dict[Name, Table] | None:
@@ -170,7 +174,7 @@ def _split(name: str, data: Any, units: Collection[Name]) -> dict[Name, Table] |
         return None
     axis, axes = naming.axis, list(table.axes)
     axes[axis] = tuple(level for j, level in enumerate(axes[axis]) if j not in naming.levels)
-    axes[0] = _with_dates(name, axes[0])
+    axes[0] = axes[0] if axis else _as_times(axes[0])
     table = dataclasses.replace(table, axes=tuple(axes), is_one_row=False)
     is_long = axis == 0 and any(len(own) > 1 for own in naming.places.values())
 
