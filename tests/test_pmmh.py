@@ -97,17 +97,22 @@ RELEARNING = {"method": tj.Tilt(several_modes=False), "relearn": True, "n_partic
 @pytest.mark.heavy
 def test_exact_despite_noise_nans_and_a_prior_that_rules_out(options, error):
     options = {"n_chains": 16, "n_warmup": 100, **options}
-    result = tj.pmmh(KEY, walk(), YS[:5], awkward_prior, **options, **ONLY_STEP).check()
+    with pytest.warns(tj.ModelWarning, match="NaN beside.*step = 1.[2-9].*`log_prior` gave NaN"):
+        result = tj.pmmh(KEY, walk(), YS[:5], awkward_prior, **options, **ONLY_STEP).check()
     values = np.linspace(0.3, 1.2, 201)[1::2]
     weights = np.exp([kalman(walk(step=v), YS[:5])[0] for v in values])
     assert_posterior(result.samples["step"], values, weights, error)
-    assert result.n_invalid.min() > 0
+    assert result.n_invalid.min() > 0 and not result.reliable
     stayed = ~result.accepted[:, 1:]
     assert stayed.any() and not np.diff(result.log_likelihood)[stayed].any()
 
 
+def boxed(p):
+    return jnp.where((p["step"] < 0.3) | (p["step"] > 1.2), -jnp.inf, 0.0)
+
+
 def short(model, n_samples, **options):
-    return tj.pmmh(KEY, model, YS, awkward_prior, n_samples=n_samples, **options, **ONLY_STEP)
+    return tj.pmmh(KEY, model, YS, boxed, n_samples=n_samples, **options, **ONLY_STEP)
 
 
 def test_continuing_equals_one_long_run(tmp_path):
@@ -133,7 +138,7 @@ def test_chains_that_never_find_a_valid_point():
 def test_free_and_thin():
     whole = short(walk(), 60, n_warmup=10)
     options = {"n_warmup": 10, "free": ["step"], "thin": 3, "progress": False}
-    thinned = tj.pmmh(KEY, walk(), YS, awkward_prior, n_samples=20, **options)
+    thinned = tj.pmmh(KEY, walk(), YS, boxed, n_samples=20, **options)
     np.testing.assert_array_equal(thinned.samples["step"], whole.samples["step"][:, 2::3])
     np.testing.assert_array_equal(thinned.acceptance_rate, whole.acceptance_rate)
     np.testing.assert_array_equal(thinned.accepted[:, 1:], np.diff(thinned.samples["step"]) != 0)
@@ -158,7 +163,7 @@ def test_a_state_from_another_problem_gets_a_fresh_likelihood(change):
         state = {k: v for k, v in state.items() if k != "fingerprint"} | {"format": 1}
     model, ys = (walk(noise=0.9), YS) if change == "fixed" else (walk(), YS + 20 * np.eye(20)[9])
     with pytest.warns(tj.ModelWarning, match="fresh likelihood"):
-        result = tj.pmmh(KEY, model, ys, awkward_prior, n_samples=60, state=state, **ONLY_STEP)
+        result = tj.pmmh(KEY, model, ys, boxed, n_samples=60, state=state, **ONLY_STEP)
     assert result.acceptance_rate.min() > 0
     for step, value in zip(result.samples["step"][:, 0], result.log_likelihood[:, 0], strict=True):
         exact = kalman(model.replace(params={**model.params, "step": step}), ys)[0]

@@ -11,12 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from twistjax._data.observations import Series
-from twistjax._filter.twist import Twist
 from twistjax._likelihood.learn import Learner
-from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._posteriors.prior import Prior
+from twistjax._posteriors.problem import Problem
 from twistjax._posteriors.proposal import Proposal
 from twistjax._posteriors.scales import scales
 from twistjax._posteriors.walk import Draw, Point, Steps, Walker, seed_for
@@ -35,7 +33,6 @@ _PROBING = 2**31 - 1  # a branch of the seed that no step takes
 class Job(NamedTuple):
     seed: bits.Seed
     prior: Prior
-    twist: Twist | None  # for every chain, if it was given
     warm_until: Any  # the first step whose draw is kept
     restart: Any  # a step that learns the twists and evaluates each chain where it stands, or −1
 
@@ -54,11 +51,11 @@ class Chains:
     finds_scales: bool = False  # at step 0
     disperses: bool = False  # at step 1
 
-    def start(self, model: Model, series: Series) -> State:
+    def start(self, problem: Problem) -> State:
         space = self.walker.space
-        z: Any = space.position(model.params)
+        z: Any = space.position(problem.params)
         xp, z = (jnp, z) if control.is_traced(z) else (np, np.asarray(z))
-        twist = jax.tree.leaves(self.learner and self.learner.blank(model, series))
+        twist = jax.tree.leaves(self.learner and problem.blank(self.learner))
         each = {**Point.unknown(z)._asdict(), "centres": z, "twist": twist}
         return {
             **jax.tree.map(lambda a: xp.stack([a] * self.n_chains), each),
@@ -69,48 +66,46 @@ class Chains:
             "format": np.array(FORMAT, np.int32),
         }
 
-    def _twists(self, model: Model, series: Series, job: Job) -> Callable[[State, Any], Any]:
+    def _twists(self, problem: Problem) -> Callable[[State, Any], Any]:
         """A function that gives one chain's twist."""
         if self.learner is None:
-            return lambda state, chain: job.twist
-        structure = jax.tree.structure(self.learner.blank(model, series))
+            return lambda state, chain: problem.twists
+        structure = jax.tree.structure(problem.blank(self.learner))
         return lambda state, chain: jax.tree.unflatten(
             structure, control.row(state["twist"], chain)
         )
 
-    def _relearnt(
-        self, loops: Loops, model: Model, series: Series, job: Job, state: State
-    ) -> State:
+    def _relearnt(self, loops: Loops, problem: Problem, job: Job, state: State) -> State:
         def learn(chain: Any) -> list[Any]:
             assert self.learner is not None
             seed = seed_for(job.seed, state["step"], chain, "learning")
-            there = self.walker.at(model, state["centres"][chain])
-            return jax.tree.leaves(self.learner.best(loops, there, series, seed))
+            there = problem.at(self.walker.space, state["centres"][chain])
+            return jax.tree.leaves(there.learn(loops, self.learner, seed))
 
         return {**state, "twist": loops.each(learn, self.n_chains)}
 
     def _afresh(
-        self, loops: Loops, model: Model, series: Series, job: Job, twist: Any, i: Any, rows: Any
+        self, loops: Loops, problem: Problem, job: Job, twist: Any, i: Any, rows: Any
     ) -> Point:
         """The `i`-th evaluation of some positions, which is no part of any chain."""
         seed, d = bits.child(job.seed, _PROBING), rows.shape[1]
 
         def one(k: Any) -> Point:
             steps = Steps(seed, k, i, np.int32(1), np.zeros((d, d), rows.dtype))
-            inputs = model, series, job.prior, twist(k), Point.unknown(rows[k]), steps
+            inputs = problem, job.prior, twist(k), Point.unknown(rows[k]), steps
             return control.row(self.walker(loops, *inputs, room=CHUNK).point, 0)
 
         return loops.each(one, len(rows))
 
     def warm(
-        self, loops: Loops, model: Model, series: Series, job: Job, state: State, until: Any
+        self, loops: Loops, problem: Problem, job: Job, state: State, until: Any
     ) -> tuple[State, Any]:
         """Up to a step, adapting as they go. Also gives each chain's count of invalid proposals."""
-        loops, xp, twist_of = _safe(loops, job), loops.xp, self._twists(model, series, job)
+        loops, xp, twist_of = _safe(loops, job), loops.xp, self._twists(problem)
 
         def with_scales(state: State) -> State:
             def log_density(turn: Any, rows: Any) -> Any:
-                inputs = model, series, job, lambda _: twist_of(state, 0), turn, rows
+                inputs = problem, job, lambda _: twist_of(state, 0), turn, rows
                 points = self._afresh(loops, *inputs)
                 return points.log_likelihood + points.log_prior
 
@@ -121,7 +116,7 @@ class Chains:
             state, n_invalid = carry
             i, restarts = state["step"], state["step"] == job.restart
             if self.learner:
-                inputs = loops, model, series, job
+                inputs = loops, problem, job
                 is_due = restarts | (i % _RELEARN_EVERY == 0)
                 state = _when(loops, is_due, lambda s: self._relearnt(*inputs, s), state)
             if self.finds_scales:
@@ -135,7 +130,7 @@ class Chains:
                 old = control.row(_of(Point, state), chain)
                 first = loops.select(disperses, Point.unknown(old.position), old)
                 steps = Steps(job.seed, chain, i, np.int32(1), factor)
-                inputs = model, series, job.prior, twist_of(state, chain), first, steps
+                inputs = problem, job.prior, twist_of(state, chain), first, steps
                 draw = control.row(self.walker(loops, *inputs, room=CHUNK), 0)
                 return draw._replace(point=loops.select(draw.accepted, draw.point, old))
 
@@ -152,15 +147,14 @@ class Chains:
     def sample(
         self,
         loops: Loops,
-        model: Model,
-        series: Series,
+        problem: Problem,
         job: Job,
         state: State,
         n_steps: int,
         tick: Any = None,
     ) -> Draw:
         """With leading axes (chain, step). On the host, each chain runs alone and calls `tick`."""
-        loops, xp, twist_of = _safe(loops, job), loops.xp, self._twists(model, series, job)
+        loops, xp, twist_of = _safe(loops, job), loops.xp, self._twists(problem)
         factor = _of(Proposal, state).factor(xp)
         room = CHUNK if isinstance(loops, OnHost) else n_steps
 
@@ -169,7 +163,7 @@ class Chains:
             for done in range(0, n_steps, room):
                 n = min(room, n_steps - done)
                 steps = Steps(job.seed, chain, state["step"] + done, np.int32(n), factor)
-                draws = self.walker(loops, model, series, job.prior, twist, point, steps, room=room)
+                draws = self.walker(loops, problem, job.prior, twist, point, steps, room=room)
                 parts.append(control.row(draws, slice(n)))
                 point = control.row(draws.point, n - 1)
                 if tick:
@@ -178,14 +172,20 @@ class Chains:
 
         return loops.each(alone, self.n_chains)
 
-    def audit(self, loops: Loops, model: Model, series: Series, job: Job, state: State) -> Any:
+    def evaluate(
+        self, loops: Loops, problem: Problem, job: Job, state: State, i: Any, rows: Any
+    ) -> Any:
+        """The `i`-th fresh log-likelihoods of some positions, under each chain's twist in turn."""
+        twist_of, n = self._twists(problem), self.n_chains
+        inputs = problem, job, lambda k: twist_of(state, k % n), i, rows
+        return self._afresh(_safe(loops, job), *inputs).log_likelihood
+
+    def audit(self, loops: Loops, problem: Problem, job: Job, state: State) -> Any:
         """Five fresh log-likelihoods of each chain where it stands, under fresh twists."""
-        loops, twist_of, n = _safe(loops, job), self._twists(model, series, job), self.n_chains
         if self.learner:
-            state = self._relearnt(loops, model, series, job, state)
+            state = self._relearnt(_safe(loops, job), problem, job, state)
         rows = loops.xp.tile(state["position"], (5, 1))
-        inputs = model, series, job, lambda k: twist_of(state, k % n), np.int32(0), rows
-        return self._afresh(loops, *inputs).log_likelihood.reshape(-1, n)
+        return self.evaluate(loops, problem, job, state, np.int32(0), rows).reshape(5, -1)
 
 
 def _when(loops: Loops, condition: Any, update: Any, state: State) -> State:

@@ -69,3 +69,8 @@ def pareto_k(log_weights: np.ndarray) -> float:
     fits = n * (np.log(-rates / shapes) - shapes - 1)
     shape = np.log1p(-np.average(rates, weights=np.exp(fits - fits.max())) * excess).mean()
     return float((n * shape + 5) / (n + 10))  # with their weak prior at ½
+
+
+def highest_k(n_draws: int) -> float:
+    """Above this `pareto_k`, so many draws converge too slowly to be of use."""
+    return min(1 - 1 / np.log10(n_draws), 0.7)

@@ -3,21 +3,23 @@
 Rounds of draws adapt the proposal. All of them are weighted against the mixture of all proposals so
 far (Cornuet and others, 2012), so a mode that was met once is not forgotten. While few draws hold
 the weight, the weights are tempered (Korba and Portier, 2022). The answer comes from fresh draws.
+What weights cannot show is sought apart, by `ensemble` and `tails`.
 """
 
 import enum
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from twistjax._posteriors import mixture
-from twistjax._posteriors.diagnostics import pareto_k
+from twistjax._posteriors.diagnostics import highest_k, pareto_k
+from twistjax._posteriors.draws import Draws, Rng, Target, ess, normalised
+from twistjax._posteriors.ensemble import Ensemble, ensemble_if_needed
+from twistjax._posteriors.funnels import funnels_near
 from twistjax._posteriors.mixture import Mixture, log_sum, resample
+from twistjax._posteriors.tails import Tail, heaviest_tail
 
-Rng = np.random.Generator
-
-_HIGHEST_K = 0.7  # above which importance sampling converges too slowly to be of use
 _LEAST_EFFICIENCY = 0.04  # the effective share of the draws, which also caps the work
 _MOST_ROUNDS = 40
 _LEAST_ESS = 400  # so that the tail can be judged, however few samples are wanted
@@ -33,29 +35,22 @@ class Doubt(enum.IntFlag):
     HEAVY_TAIL = 4
     TOO_CURVED = 8
     TOO_NOISY = 16
+    UNSETTLED = 32
+    FAR_TAIL = 64
+    INVALID = 128
 
 
-class Target(Protocol):
+class Answer(NamedTuple):
+    draws: Draws
+    doubt: Doubt
+    tail: Tail | None = None  # if it is FAR_TAIL
+    invalid_at: np.ndarray | None = None  # if it is INVALID
+    proposal_se: float = 0.0  # of the log of the proposal's mass, where that is estimated
+
     @property
-    def is_hopeless(self) -> bool:
-        """Whether it is too noisy, whatever is tried."""
-
-    def __call__(self, rng: Rng, z: np.ndarray) -> np.ndarray:
-        """The log of an unbiased estimate of the density at each row."""
-
-    def adapt(self, rng: Rng, shape: Mixture, z: np.ndarray, power: float) -> None:
-        """Prepare for draws from near `shape`, such as `z`, whose weights will get this `power`."""
-
-    def cover(self, rng: Rng, shape: Mixture, n_draws: int) -> None:
-        """Prepare for the answer, of at least this many draws."""
-
-
-def normalised(log_weights: np.ndarray) -> np.ndarray:
-    return np.exp(log_weights - log_sum(log_weights))
-
-
-def ess(log_weights: np.ndarray) -> float:
-    return 1 / (normalised(log_weights) ** 2).sum() if log_weights.max() > -np.inf else 0.0
+    def log_evidence_se(self) -> float:
+        variance = 1 / ess(self.draws.log_weights) - 1 / len(self.draws.z)
+        return math.sqrt(max(variance, 0) + self.proposal_se**2)
 
 
 def _truncated(log_weights: np.ndarray, n: int) -> np.ndarray:
@@ -75,36 +70,25 @@ def _power(log_weights: np.ndarray, wanted: float) -> float:
     return math.exp(low)
 
 
-class Draws(NamedTuple):
-    z: np.ndarray
-    values: np.ndarray  # of the target
-    log_proposal: np.ndarray
-
-    @property
-    def log_weights(self) -> np.ndarray:
-        return self.values - self.log_proposal
-
-    def joined(self, other: "Draws") -> "Draws":
-        return Draws(*map(np.concatenate, zip(self, other, strict=True)))
-
-
 class Sampler:
     def __init__(self, target: Target, rng: Rng, proposal: Mixture):
         self.target, self.rng, self.proposal = target, rng, proposal
         self._d = d = proposal.means.shape[1]
         self._size = max(128, 40 * d)  # of a round. A quarter of it must fit a covariance.
         self._pool = Draws(np.zeros((0, d)), np.zeros(0), np.zeros(0))
-        self._past: list[tuple[int, Mixture]] = []
+        self._past: list[tuple[int, Mixture | Ensemble]] = []
         self._shape = proposal  # without its defence
 
-    def _draw(self, n: int) -> Draws:
-        z = self.proposal.draw(self.rng, n)
-        return Draws(z, self.target(self.rng, z), self.proposal.log_density(z))
+    def _draw(self, n: int, ensemble: Ensemble | None = None) -> Draws:
+        proposal = ensemble or self.proposal
+        z = proposal.draw(self.rng, n)
+        return Draws(z, self.target(self.rng, z), proposal.log_density(z))
 
-    def _learn_from(self, new: Draws) -> float:
+    def _learn_from(self, new: Draws, ensemble: Ensemble | None = None) -> float:
         """Fit the next proposal. Gives the effective sample size of all draws so far."""
-        self._past.append((len(new.z), self.proposal))
-        on_old = math.log(len(new.z)) + self.proposal.log_density(self._pool.z)
+        proposal = ensemble or self.proposal
+        self._past.append((len(new.z), proposal))
+        on_old = math.log(len(new.z)) + proposal.log_density(self._pool.z)
         on_new = log_sum(np.array([math.log(n) + q.log_density(new.z) for n, q in self._past]))
         old = self._pool._replace(log_proposal=np.logaddexp(self._pool.log_proposal, on_old))
         self._pool = pool = old.joined(new._replace(log_proposal=on_new))
@@ -119,14 +103,14 @@ class Sampler:
         if power == 1 and len(self._shape.shares) > 1:
             # The ends of a curved ridge are easily missed, so give low ground more weight.
             depth = np.average(pool.values[weights > 0], weights=weights[weights > 0]) - pool.values
-            raised = pool.log_weights + np.clip(depth * 3 / (3 + self._d), 0, 3)
+            raised = pool.log_weights + np.clip(np.nan_to_num(depth) * 3 / (3 + self._d), 0, 3)
             weights = normalised(_truncated(raised, n_equal))
         shape = mixture.fitted(pool.z, weights, self.rng)
         self.proposal, self._shape = (
             self._defended(shape, mixture.one(pool.z, weights), power),
             shape,
         )
-        if new.values.max() > -np.inf:
+        if ess(new.log_weights):
             picked = resample(self.rng, normalised(power * new.log_weights), _PICKED)
             self.target.adapt(self.rng, shape, new.z[picked], power)
         return ess(pool.log_weights)
@@ -148,37 +132,64 @@ class Sampler:
             is_efficient = ess(new.log_weights) > 0.3 * len(new.z)
             if pooled >= enough * (2 * k - 1) * (1 if is_efficient else 2):
                 break
-            if self.target.is_hopeless or (i >= 2 and self._pool.values.max() == -np.inf):
+            # No mixture fits a funnel, so once its mouth is known, leave it to the ensemble.
+            bulk = _truncated(self._pool.log_weights, self._size // 16)
+            near = self.target.log_prior, self.rng, self._pool.z, bulk
+            if ess(bulk) >= 2 * enough and funnels_near(*near):
+                return True
+            if self.target.is_hopeless or (i >= 2 and not ess(self._pool.log_weights)):
                 break
             new = self._draw(self._size * min(k, 4))
         return pooled >= self._size / 4
 
-    def _answer(self, wanted: int) -> Draws:
+    def _answer(self, wanted: int, ensemble: Ensemble | None) -> Answer:
         self.target.cover(self.rng, self._shape, wanted)
-        draws = self._draw(wanted)
+        draws = self._draw(wanted, ensemble)
         while _LEAST_EFFICIENCY * len(draws.z) <= (size := ess(draws.log_weights)) < wanted:
             more = min(1.05 * wanted / size - 1, 1) * len(draws.z)
-            draws = draws.joined(self._draw(math.ceil(more)))
-        return draws
+            draws = draws.joined(self._draw(math.ceil(more), ensemble))
+        if size < wanted:
+            return Answer(draws, Doubt.FEW_DRAWS)
+        tail = heaviest_tail(self.target, self.rng, draws)
+        doubt = Doubt.FAR_TAIL if tail else Doubt.NONE
+        if not pareto_k(draws.log_weights) <= highest_k(len(draws.z)):
+            doubt |= Doubt.HEAVY_TAIL
+        return Answer(draws, doubt, tail, proposal_se=ensemble.log_mass_se if ensemble else 0.0)
 
-    def __call__(self, n_samples: int) -> tuple[Draws, Doubt]:
-        """Draws with an effective size of `n_samples`. If they have a heavy tail, it is learnt."""
+    def _sample(self, n_samples: int) -> Answer:
         is_reached = self._adapt()
         if self.target.is_hopeless:
-            return self._draw(self._size), Doubt.TOO_NOISY
+            return Answer(self._draw(self._size), Doubt.TOO_NOISY)
         if not is_reached:
-            return self._draw(_LEAST_ESS), Doubt.NOT_REACHED
+            return Answer(self._draw(_LEAST_ESS), Doubt.NOT_REACHED)
         wanted = max(n_samples, _LEAST_ESS)
         for attempt in range(1, _ATTEMPTS + 1):
-            draws = self._answer(wanted)
-            doubt = Doubt.FEW_DRAWS if ess(draws.log_weights) < wanted else Doubt.NONE
-            doubt |= Doubt.NONE if pareto_k(draws.log_weights) <= _HIGHEST_K else Doubt.HEAVY_TAIL
-            if not doubt or attempt == _ATTEMPTS or self.target.is_hopeless:
+            # The pool's `log_proposal` is of a sum of proposals, and not of their mean.
+            size = len(self._pool.z)
+            pool = self._pool._replace(log_proposal=self._pool.log_proposal - math.log(size))
+            ensemble = ensemble_if_needed(self.target, self.rng, self.proposal, pool)
+            if ensemble:
+                ensemble.settle(wanted)
+            if ensemble and not ensemble.is_settled:
+                answer = Answer(self._draw(wanted, ensemble), Doubt.UNSETTLED)
                 break
-            self._learn_from(draws)
+            answer = self._answer(wanted, ensemble)
+            is_improper = answer.tail and answer.tail.share == np.inf
+            if not answer.doubt or is_improper or attempt == _ATTEMPTS or self.target.is_hopeless:
+                break
+            self._learn_from(answer.draws, ensemble)
         # The weights cannot show a part of a ridge that no draw has reached.
         is_full = len(self._shape.shares) == mixture.MOST_COMPONENTS
-        return draws, doubt | (Doubt.TOO_CURVED if is_full else Doubt.NONE)
+        if is_full and not (ensemble and ensemble.is_settled and ensemble.carries(answer.draws)):
+            return answer._replace(doubt=answer.doubt | Doubt.TOO_CURVED)
+        return answer
+
+    def __call__(self, n_samples: int) -> Answer:
+        """Draws with an effective size of `n_samples`. If they have a heavy tail, it is learnt."""
+        answer = self._sample(n_samples)
+        if (invalid_at := answer.draws.nan_beside_the_mass()) is None:
+            return answer
+        return answer._replace(doubt=answer.doubt | Doubt.INVALID, invalid_at=invalid_at)
 
 
 def first_proposal(z: np.ndarray, factor: np.ndarray, guess: np.ndarray) -> Mixture:

@@ -20,12 +20,15 @@ _ADVICE = {
         "The proposal did not reach the posterior, which may be improper, far from the start, or "
         "of too many parameters. Pass `start=tj.maximize(...)`, or use tj.pmmh."
     ),
-    Doubt.FEW_DRAWS: (
-        "Few draws hold the weight, as with a funnel or too many parameters. Use tj.pmmh."
-    ),
+    Doubt.FEW_DRAWS: "Few draws hold the weight, as with too many parameters. Use tj.pmmh.",
     Doubt.HEAVY_TAIL: (
-        "The weights have a heavy tail (Pareto's k is above 0.7), so part of the posterior is "
+        "The weights have a heavy tail (Pareto's k is too high), so part of the posterior is "
         "rarely drawn. Use tj.pmmh."
+    ),
+    Doubt.UNSETTLED: (
+        "The prior has a funnel, a spike or a thin ridge whose mass could not be measured, and may "
+        "be infinite. Check that it is proper. In a hierarchy, sample each unit's standardised "
+        "deviation. For a ridge, straighten it or use tj.pmmh."
     ),
     Doubt.TOO_CURVED: (
         "The posterior is a curved ridge or has many modes, and part of it may have been missed. "
@@ -50,7 +53,7 @@ class ImportanceSample(Checked):
         log_evidence: The log of an unbiased estimate of the data's marginal likelihood. It
             compares models only if `log_prior` is normalised within the bounds.
         log_evidence_se: Its Monte Carlo error.
-        pareto_k: The shape of the weights' tail. It should be below 0.7.
+        pareto_k: The shape of the weights' tail. It should be below 0.7, or less with few draws.
         reliable: Whether the draws can be trusted. If not, `reason` says why.
         n_draws: The number of weighted draws, without those that adapted the proposal.
         n_invalid: The draws that were left out for a NaN, those of adaptation included.
@@ -71,6 +74,7 @@ class ImportanceSample(Checked):
     status: Array
     failed_at: Array
     _doubts: Array
+    _findings: str = dataclasses.field(default="", metadata={"static": True})
 
     _shown = ("log_evidence", "log_evidence_se", "ess", "pareto_k", "reliable", "status")
 
@@ -80,9 +84,11 @@ class ImportanceSample(Checked):
         if control.is_traced(self._doubts):
             return ""
         if np.any(np.asarray(self.status) != Status.OK):
-            return "No draw had a positive density. `check()` tells where the filter failed."
+            hint = self._findings or "`check()` tells where the filter failed."
+            return f"No draw had a positive density. {hint}"
         doubts = np.asarray(self._doubts)
-        return " ".join(text for kind, text in _ADVICE.items() if np.any(doubts & kind.value))
+        advice = [text for kind, text in _ADVICE.items() if np.any(doubts & kind.value)]
+        return " ".join([self._findings, *advice]).strip()
 
     def __repr__(self) -> str:
         if not is_one_result(self.status):

@@ -1,40 +1,46 @@
 """`pmmh`."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from tqdm import tqdm
 
 from twistjax import _checks
-from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._fitting.fit import Fit, covariance_from
-from twistjax._inspection import prepared
-from twistjax._likelihood.learn import Learner, check_arguments
-from twistjax._model import Model
+from twistjax._inspection.traces import traces_of
+from twistjax._likelihood.learn import Learner
+from twistjax._model import Model, captured_tracers
 from twistjax._numerics import bits, control
+from twistjax._numerics.derivatives import without_derivative
+from twistjax._panels.panel import Panel
+from twistjax._posteriors import doubts
 from twistjax._posteriors.chains import CHUNK, Chains, Job, State
 from twistjax._posteriors.prior import Prior, check_proper, check_start
+from twistjax._posteriors.problem import Problem, check_model_or_panel
 from twistjax._posteriors.result import Posterior
 from twistjax._posteriors.resume import fingerprint, resumed
 from twistjax._posteriors.start import begun, samples_at
 from twistjax._posteriors.walk import Draw, Walker
-from twistjax._programs.loops import Loops, drive
+from twistjax._programs.loops import Loops
 from twistjax._programs.workers import is_on_cpu
 from twistjax._space import Bounds
 from twistjax._status import status_of
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
-from twistjax._twists.methods.bootstrap import Bootstrap
 
 _WARMUP = 500
 _FORGETTING = 50  # steps of warm-up, the fewest after which a dispersed start may be forgotten
+_NO_DERIVATIVE = (
+    "The result of `pmmh` has no derivative, since each step is accepted or rejected whole. "
+    "Differentiate a likelihood instead, or pass its inputs through jax.lax.stop_gradient."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +49,16 @@ class _Sample:
     n_steps: int
     tick: Any = None
 
-    def __call__(self, loops: Loops, model: Model, series: Series, job: Job, state: State) -> Draw:
-        return self.chains.sample(loops, model, series, job, state, self.n_steps, self.tick)
+    def __call__(self, loops: Loops, problem: Problem, job: Job, state: State) -> Draw:
+        return self.chains.sample(loops, problem, job, state, self.n_steps, self.tick)
+
+
+def _is_traced(problem: Problem, *others: Any) -> bool:
+    return control.is_traced((problem, others)) or traces_of(*problem.strictest).captures_tracers
 
 
 def _run(
-    chains: Chains, inputs: tuple[Model, Series, Job], state: State, n_steps: int, progress: bool
+    chains: Chains, problem: Problem, job: Job, state: State, n_steps: int, progress: bool
 ) -> tuple[State, Draw, Any]:
     """The last state, the draws after warm-up, and the invalid proposals of the warm-up."""
 
@@ -56,10 +66,10 @@ def _run(
         last = control.row(draws.point, np.s_[:, -1])
         return {**state, **last._asdict(), "step": state["step"] + draws.accepted.shape[1]}
 
-    until = inputs[2].warm_until
-    if control.is_traced((inputs, state)):
-        state, n_invalid = drive(chains.warm, *inputs, state, until)
-        draws = drive(_Sample(chains, n_steps), *inputs, state)
+    until = job.warm_until
+    if _is_traced(problem, job, state):
+        state, n_invalid = problem.drive(chains.warm, job, state, until)
+        draws = problem.drive(_Sample(chains, n_steps), job, state)
         return after(state, draws), draws, n_invalid
 
     n_invalid, n, parts = np.zeros(chains.n_chains, np.int32), chains.n_chains, []
@@ -67,14 +77,14 @@ def _run(
     with tqdm(total=total, unit="step", disable=not progress, delay=1) as shown:
         while (step := state["step"]) < until:
             end = np.int32(min(step + CHUNK, until))
-            state, more = jax.device_get(drive(chains.warm, *inputs, state, end))
+            state, more = jax.device_get(problem.drive(chains.warm, job, state, end))
             n_invalid += more
             shown.update(n * int(end - step))
         # A CPU's threads report as they go. An accelerator has to come back to Python for that.
-        size, tick = (n_steps, shown.update) if is_on_cpu(*inputs) else (CHUNK, None)
+        size, tick = (n_steps, shown.update) if is_on_cpu(*problem.strictest) else (CHUNK, None)
         for done in range(0, n_steps, size):
             length = min(size, n_steps - done)
-            parts.append(jax.device_get(drive(_Sample(chains, length, tick), *inputs, state)))
+            parts.append(jax.device_get(problem.drive(_Sample(chains, length, tick), job, state)))
             state = after(state, parts[-1])
             shown.update(0 if tick else n * length)
     return state, jax.tree.map(lambda *a: np.concatenate(a, 1), *parts), n_invalid
@@ -83,7 +93,7 @@ def _run(
 @on_any_mesh
 def pmmh(
     key: Array,
-    model: Model,
+    model: Model | Panel,
     observations: Any,
     log_prior: Callable[[Any], Any],
     *,
@@ -91,7 +101,7 @@ def pmmh(
     n_chains: int = 4,
     n_warmup: int | None = None,
     method: Method | None = None,
-    twist: Twist | None = None,
+    twist: Twist | Mapping[Any, Twist] | None = None,
     missing: Any = None,
     n_particles: int = 256,
     bounds: Bounds | None = None,
@@ -108,20 +118,21 @@ def pmmh(
     This is the sampler of Andrieu, Doucet and Holenstein (2010). Warm-up finds each parameter's
     scale, disperses the chains, adapts a random-walk proposal, and relearns each chain's twist near
     where it is. Then all are frozen, and each chain runs alone. A proposal of zero density is
-    rejected, and a NaN is rejected and counted.
+    rejected. So is a NaN, and if that is beside the posterior's mass, the result is not
+    `reliable`. No part of the result has a derivative.
 
     Args:
         key: A JAX random key.
-        model: The model. The chains start around its `params`.
-        observations: As for `particle_filter`.
+        model: The model, or a `Panel`. The chains start around its `params`.
+        observations: As for `estimate`.
         log_prior: `log_prior(params)` is a scalar, on the parameters' own scale.
         n_samples: The draws that each chain keeps.
         n_chains: The number of chains.
         n_warmup: The steps before those: by default 500, or 0 if `state` is given.
         method: How the twist is learnt and sampled. None picks by the kernel and the state.
-        twist: One twist to use throughout, in place of `method`.
+        twist: One twist to use throughout, in place of `method`. For a panel, one for each unit.
         missing: A boolean mask over time.
-        n_particles: The particles of the one run behind each likelihood.
+        n_particles: The particles of the one run behind each likelihood, or each unit's.
         bounds: `(low, high)` by name, with None for no bound, or "simplex" for shares that are
             positive and sum to 1 along their last axis. The chains move on an unbounded scale,
             and the Jacobian is added for you. Name a nested entry as "noise.sd".
@@ -150,7 +161,7 @@ def pmmh(
         >>> posterior.samples["step_variance"].shape
         (4, 20)
     """
-    check_arguments(model, method, twist)
+    check_model_or_panel(model, method, twist)
     _checks.function("log_prior", log_prior, "log_prior(params)")
     if relearn and twist is not None:
         raise ValueError("Pass `relearn` or `twist`, not both: a given twist is used throughout.")
@@ -159,12 +170,14 @@ def pmmh(
         n_warmup = _WARMUP if state is None else 0
     n_warmup, thin = _checks.count("n_warmup", n_warmup, least=0), _checks.count("thin", thin)
 
-    series = prepared(model, observations, missing)
-    space, params = begun(model.params, start, fixed, free, bounds)
-    model, prior = model.replace(params=params), Prior.of(log_prior, space, params)
-    learner: Learner | None = Learner(method)
-    if twist is not None or isinstance(Learner(method).settled(model, series)[0], Bootstrap):
-        learner = None
+    space, model = begun(model, observations, missing, start, fixed, free, bounds)
+    problem, params = Problem.of(model, observations, missing, space, twist), model.params
+    job = Job(bits.seed_from(key), Prior.of(log_prior, space, params), np.int32(0), np.int32(0))
+    xp, sources = jnp if _is_traced(problem, job, state, start) else np, []
+    if xp is jnp:
+        sources = [problem, job, state, start, *(captured_tracers(*u) for u in problem.leaders)]
+        problem, job, state, start = lax.stop_gradient((problem, job, state, start))
+    learner = Learner(method) if twist is None and any(problem.can_twist(Learner(method))) else None
     chains = Chains(
         Walker(space, Settings(n_particles), learner if relearn else None),
         None if relearn else learner,
@@ -172,27 +185,27 @@ def pmmh(
         finds_scales=state is None and start is None and n_warmup > 0,
         disperses=state is None and n_warmup >= _FORGETTING,
     )
-    job = Job(bits.seed_from(key), prior, twist and twist._alone(), np.int32(0), np.int32(0))
-    xp = jnp if control.is_traced((model, series, job, state)) else np
     if state is None:
         check_start(log_prior, space, params)
         check_proper(log_prior, space, params)
-        state, restarts = chains.start(model, series), np.True_
-        state["fingerprint"] = xp.asarray(fingerprint(space, model, series))
+        state, restarts = chains.start(problem), np.True_
+        state["fingerprint"] = xp.asarray(fingerprint(space, problem))
         if start is not None:
             state["covariance"] = xp.asarray(covariance_from(start, space, state["position"][0]))
     else:
-        chains, state, restarts = resumed(state, chains, model, series, job)
+        chains, state, restarts = resumed(state, chains, problem, job)
     job = job._replace(
         warm_until=state["step"] + restarts.astype(np.int32) + n_warmup,
         restart=xp.where(restarts, state["step"], -1),
     )
-    state, draws, n_invalid = _run(chains, (model, series, job), state, n_samples * thin, progress)
+    state, draws, n_invalid = _run(chains, problem, job, state, n_samples * thin, progress)
 
     kept = control.row(draws.point, np.s_[:, thin - 1 :: thin])
     positions = xp.where(xp.isfinite(kept.log_likelihood)[..., None], kept.position, np.nan)
+    with np.errstate(all="ignore"):
+        invalid_at = doubts.nan_beside_the_mass(xp, draws)
     posterior = Posterior(
-        samples=samples_at(space, positions, params),
+        samples=samples_at(space, positions, problem.params),
         log_likelihood=kept.log_likelihood,
         accepted=draws.accepted.reshape(n_chains, n_samples, thin).any(2),
         acceptance_rate=draws.accepted.mean(1, dtype=bits.real()),
@@ -200,7 +213,11 @@ def pmmh(
         status=status_of(kept.log_likelihood[:, 0]),
         failed_at=kept.failed_at[:, 0],
         state=state,
+        _invalid_at=samples_at(space, invalid_at, problem.params),
     )
-    if xp is np:
-        posterior._warn_if_unmixed()
+    if xp is jnp:
+        return without_derivative(control.as_arrays(posterior), sources, _NO_DERIVATIVE)
+    found = doubts.findings(chains, problem, job, posterior, kept, invalid_at)
+    posterior = dataclasses.replace(posterior, _findings=found)
+    posterior._warn()
     return control.as_arrays(posterior)

@@ -1,6 +1,5 @@
 """`posterior`."""
 
-import math
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -10,52 +9,39 @@ from jax import Array
 from jax.sharding import Mesh
 
 from twistjax import _checks
-from twistjax._data.observations import Series
 from twistjax._fitting.fit import Fit, covariance_from
-from twistjax._inspection import prepared
+from twistjax._inspection.traces import traces_of
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model, check_model
 from twistjax._numerics import bits, control
-from twistjax._numerics.particles import PyTree
 from twistjax._panels.panel import Panel
-from twistjax._panels.units import Units
-from twistjax._posteriors import importance, mixture
+from twistjax._posteriors import importance, mixture, reasons
 from twistjax._posteriors.diagnostics import pareto_k
-from twistjax._posteriors.importance import Doubt, Draws, Rng
+from twistjax._posteriors.draws import Rng, ess
+from twistjax._posteriors.importance import Answer
 from twistjax._posteriors.importance_result import ImportanceSample
 from twistjax._posteriors.prior import Prior, check_proper, check_start
+from twistjax._posteriors.problem import Problem
 from twistjax._posteriors.scales import scales
 from twistjax._posteriors.start import begun, samples_at
 from twistjax._posteriors.target import NoisyDensity
 from twistjax._programs.loops import OnHost
 from twistjax._programs.progress import counter
 from twistjax._programs.workers import Workers, n_threads
-from twistjax._space import Bounds, Space, named_leaves, with_leaves
+from twistjax._space import Bounds, named_leaves
 from twistjax._status import Status
 from twistjax._tracing.contexts import without_mesh
 from twistjax._twists.method import Method
 
 _MOST_FREE = 128  # a round of adaptation has 40 draws for each
-
-
-def _units(
-    model: Model | Panel, observations: Any, missing: Any, space: Space
-) -> tuple[Callable[[PyTree], list[Model]], list[Series]]:
-    """A function that gives each unit's model at any `params`, and each unit's data."""
-    if isinstance(model, Panel):
-        varies = {name: name in space.names for name in named_leaves(model.params)}
-        units = Units.of(model, observations, missing, with_leaves(model.params, varies))
-        series = [units.series[name] for name in units.names]
-        return lambda params: list(units.models(params).values()), series
-    structure = jax.tree.structure(model)
-    return (
-        lambda params: [jax.tree.unflatten(structure, jax.tree.leaves(params))],
-        [prepared(model, observations, missing)],
-    )
+_UNTRACEABLE = (
+    "`posterior` decides each round in Python, so it cannot run under jit or vmap, and has no "
+    "derivative. Call it outside. tj.pmmh can run under jit and vmap."
+)
 
 
 def _first_proposal(target: NoisyDensity, rng: Rng, start: Fit | None) -> mixture.Mixture:
-    space, leaves = target.space, named_leaves(target.params)
+    space, leaves = target.space, named_leaves(target.problem.params)
     z = np.concatenate([e.position(np.asarray(leaves[e.name], float)) for e in space.entries])
     target.start(rng, mixture.Mixture(np.ones(1), z[None], np.eye(len(z))[None]))
     if start is None:
@@ -66,33 +52,42 @@ def _first_proposal(target: NoisyDensity, rng: Rng, start: Fit | None) -> mixtur
     return importance.first_proposal(z, factor, space.scales(z))
 
 
-def _result(
-    target: NoisyDensity, rng: Rng, draws: Draws, doubt: Doubt, n_samples: int
-) -> ImportanceSample:
-    space, log_weights, n = target.space, draws.log_weights, len(draws.z)
-    ess = importance.ess(log_weights)
-    status = Status.OK if ess else Status.INVALID if target.n_invalid else Status.IMPOSSIBLE
+def _findings(target: NoisyDensity, answer: Answer) -> str:
+    """The doubts that have a place."""
+    problem, space, found = target.problem, target.space, []
+    if (z := answer.invalid_at) is not None:
+        cause = reasons.cause_of_nan(problem, space, target.prior, z)
+        found.append(reasons.of_nan(samples_at(space, z, problem.params), cause))
+    if answer.tail:
+        found.append(reasons.of_tail(answer.tail, space))
+    return " ".join(found)
+
+
+def _result(target: NoisyDensity, rng: Rng, answer: Answer, n_samples: int) -> ImportanceSample:
+    space, draws = target.space, answer.draws
+    size = ess(draws.log_weights)
+    status = Status.OK if size else Status.INVALID if target.n_invalid else Status.IMPOSSIBLE
     chosen = np.full((n_samples, draws.z.shape[1]), np.nan)
-    if ess:
-        chosen = draws.z[mixture.resample(rng, importance.normalised(log_weights), n_samples)]
+    if size:
+        chosen = draws.z[mixture.resample(rng, draws.weights, n_samples)]
     # `log_jacobian` leaves out the constant width of each interval.
     widths = np.diff(space.limits, axis=0)
-    log_evidence = mixture.log_sum(log_weights) + np.log(widths[np.isfinite(widths)]).sum()
+    log_evidence = draws.log_evidence + np.log(widths[np.isfinite(widths)]).sum()
     fields: dict[str, Any] = {
-        "samples": samples_at(space, chosen, target.params),
-        "ess": ess,
-        "log_evidence": np.nan if status == Status.INVALID else log_evidence - math.log(n),
-        "log_evidence_se": math.sqrt(max(1 / ess - 1 / n, 0)) if ess else np.nan,
-        "pareto_k": pareto_k(log_weights) if ess else np.nan,
-        "reliable": not doubt,
-        "n_draws": n,
+        "samples": samples_at(space, chosen, target.problem.params),
+        "ess": size,
+        "log_evidence": np.nan if status == Status.INVALID else log_evidence,
+        "log_evidence_se": answer.log_evidence_se if size else np.nan,
+        "pareto_k": pareto_k(draws.log_weights) if size else np.nan,
+        "reliable": not answer.doubt,
+        "n_draws": len(draws.z),
         "n_invalid": target.n_invalid,
         "twisted": target.effort.is_twisted,
         "status": np.int32(status),
-        "failed_at": np.int32(-1 if ess else target.failed_at),
-        "_doubts": np.int32(doubt),
+        "failed_at": np.int32(-1 if size else target.failed_at),
+        "_doubts": np.int32(answer.doubt),
     }
-    return control.as_arrays(ImportanceSample(**fields))
+    return control.as_arrays(ImportanceSample(**fields, _findings=_findings(target, answer)))
 
 
 def posterior(
@@ -116,8 +111,9 @@ def posterior(
 
     This is importance sampling with an unbiased likelihood in the weights (Tran, Scharth, Pitt and
     Kohn, 2013). Tempered rounds carry a mixture of Student's t to the posterior, and fresh draws
-    from it give the answer. They are independent, so they fill every core and device. The result
-    depends on `key` alone. Python decides each round, so this cannot run under `jit`.
+    from it give the answer. They fill every core and device. Where the prior has a funnel or a
+    spike, half of them come from chains on a surrogate of the likelihood. The result depends on
+    `key` alone. Python decides each round, so this cannot run under `jit`, and has no derivative.
 
     Args:
         key: A JAX random key.
@@ -159,28 +155,24 @@ def posterior(
     if n_particles is not None:
         _checks.particle_count("n_particles", n_particles)
     if control.is_traced((words := bits.key_words(key), model, start)):
-        raise TypeError(
-            "`posterior` decides each round in Python, so it cannot run under jit, vmap or grad. "
-            "Call it outside, or use tj.pmmh, which can."
-        )
-    space, params = begun(model.params, start, fixed, free, bounds)
+        raise TypeError(_UNTRACEABLE)
+    space, model = begun(model, observations, missing, start, fixed, free, bounds)
     if (d := space.limits.shape[1]) > _MOST_FREE:
         raise ValueError(
             f"{d:,} numbers are free, and the limit of `posterior` is {_MOST_FREE}. Name "
             "covariates in `fixed`, or the parameters in `free`; or use tj.pmmh."
         )
-    models_at, series = _units(model, observations, missing, space)
-    prior = Prior.of(log_prior, space, params)
-    check_start(log_prior, space, params)
-    check_proper(log_prior, space, params)
+    problem = Problem.of(model, observations, missing, space)
+    prior = Prior.of(log_prior, space, model.params)
+    if control.is_traced((problem, prior)) or traces_of(*problem.strictest).captures_tracers:
+        raise TypeError(_UNTRACEABLE)
+    check_start(log_prior, space, model.params)
+    check_proper(log_prior, space, model.params)
 
-    params = jax.device_get(params)
-    workers = Workers.of(mesh, min(map(n_threads, models_at(params), series)))
+    problem, workers = jax.device_get(problem), Workers.of(mesh, n_threads(*problem.strictest))
     rng = np.random.default_rng(np.asarray(words).tolist())
     shown = counter("draws", progress and jax.process_index() == 0)
     with shown as bar, np.errstate(all="ignore"), without_mesh():
-        target = NoisyDensity(
-            models_at, series, params, space, prior, learner, n_particles, workers, bar.update
-        )
+        target = NoisyDensity(problem, space, prior, learner, n_particles, workers, bar.update)
         sampler = importance.Sampler(target, rng, _first_proposal(target, rng, start))
-        return _result(target, rng, *sampler(n_samples), n_samples)
+        return _result(target, rng, sampler(n_samples), n_samples)

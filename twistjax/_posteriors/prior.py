@@ -15,44 +15,40 @@ from twistjax._inspection.traces import is_thread_safe
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
 from twistjax._space import Space, depends_on, named_leaves, with_leaves
-from twistjax._tracing.constants import summary
+from twistjax._tracing.fingerprint import fingerprint
 from twistjax._tracing.program import Program
 
 LogPrior = Callable[[Any], Any]
 
 _KEPT = 16  # compiled priors
-_BATCH = 64  # positions for each call, so that any number of them takes one program
+_BATCH = 1024  # positions for each call, so that any number of them takes one program
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class _Code:
-    """A traced function, without the arrays that it closes over."""
+    """A traced function, without the arrays that it closes over. Equal ones share compiled code."""
 
-    jaxpr: Any
-    program: Program
-    summary: Any
+    jaxpr: Any = dataclasses.field(compare=False)
+    program: Program = dataclasses.field(compare=False)
+    fingerprint: str
 
-
-@functools.lru_cache(_KEPT)
-def _versions(text: str) -> list[_Code]:
-    return []
-
-
-def _code_of(closed: Any) -> _Code:
-    """The same object for functions that compute the same, so that they share compiled code."""
-    program = dataclasses.replace(Program.of(closed), constants={})
-    known = _versions(str(closed.jaxpr))  # which does not show the arrays in inner functions
-    if not (known and known[0].summary == summary(program)):
-        known[:] = [_Code(closed.jaxpr, program, summary(program))]
-    return known[0]
+    @staticmethod
+    def of(closed: Any) -> "_Code":
+        jaxpr, program = closed.jaxpr, Program.of(closed)
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        program = dataclasses.replace(program, inputs=inputs, constants={})
+        return _Code(jaxpr, program, fingerprint([program, [str(var.aval) for var in inputs]]))
 
 
 @functools.lru_cache(_KEPT)
 def _compiled(code: _Code) -> Callable[..., Array]:
     def densities(constants: list[Array], positions: Array, leaves: list[Array]) -> Array:
-        return lax.map(
-            lambda z: jax.core.eval_jaxpr(code.jaxpr, constants, z, *leaves)[0], positions
-        )
+        def one(z: Array) -> Array:
+            return jax.core.eval_jaxpr(code.jaxpr, constants, z, *leaves)[0]
+
+        # What blocks XLA's threads can deadlock them in a batch.
+        is_batched = len(positions) > 1 and is_thread_safe(code.program)
+        return jax.vmap(one)(positions) if is_batched else lax.map(one, positions)
 
     return jax.jit(densities)
 
@@ -85,7 +81,7 @@ class Prior:
                 "`params` are JAX arrays without values yet. Use jax.scipy.stats in place of "
                 "scipy.stats, jax.numpy in place of numpy and math, and jnp.where in place of `if`."
             ) from error
-        return Prior([*map(jnp.asarray, closed.consts)], _code_of(closed))
+        return Prior([*map(jnp.asarray, closed.consts)], _Code.of(closed))
 
     @property
     def is_thread_safe(self) -> bool:
@@ -96,7 +92,8 @@ class Prior:
         return _compiled(self.code)(self.constants, positions, jax.tree.leaves(params))
 
     def on_host(self, positions: np.ndarray, params: PyTree) -> np.ndarray:
-        padded = np.pad(positions.astype(bits.real()), ((0, -len(positions) % _BATCH), (0, 0)))
+        padding = (0, -len(positions) % _BATCH), (0, 0)
+        padded = np.pad(positions.astype(bits.real()), padding, "edge")
         parts = [self(part, params) for part in padded.reshape(-1, _BATCH, padded.shape[1])]
         return np.concatenate(parts, dtype=float)[: len(positions)]
 

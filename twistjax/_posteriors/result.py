@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array
 
 from twistjax import _checks
+from twistjax._numerics import control
 from twistjax._numerics.particles import PyTree
-from twistjax._posteriors import diagnostics
+from twistjax._posteriors import diagnostics, reasons
 from twistjax._space import labels, named_leaves
 from twistjax._status import Checked, Status
 from twistjax._table import is_one_result, table
 
 _TELLING_DRAWS = 50  # in fewer, a healthy chain may happen not to move
 _LEAST_ACCEPTANCE = 0.01
+LEAST_ESS = 100  # with fewer, R-hat cannot be trusted (Vehtari and others, 2021)
 _HIGHEST_R_HAT = 1.05  # a few hundred effective draws can exceed 1.01 by chance
 
 
@@ -34,6 +36,13 @@ def summary(draws: np.ndarray) -> list[str]:
 def for_arviz(**groups: Any) -> Any:
     import arviz
 
+    leaves = groups["posterior"]
+    axes = {f"{name}_dim_{i}" for name, a in leaves.items() for i in range(a.ndim - 2)}
+    if taken := sorted(leaves.keys() & {"chain", "draw", *axes}):
+        raise ValueError(
+            f"ArviZ names an axis {taken[0]!r}, and would drop the parameter of that name. Rename "
+            "it in `params`, or pass `samples` to arviz.from_dict under other names."
+        )
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**jax.device_get(groups))
     return arviz.from_dict(jax.device_get(groups))
@@ -64,6 +73,8 @@ class Posterior(Checked):
     status: Array
     failed_at: Array
     state: dict[str, Any]
+    _invalid_at: PyTree = None  # a point beside the mass where the density is NaN, or else NaNs
+    _findings: str = dataclasses.field(default="", metadata={"static": True})  # outside `jit`
 
     _shown = ("samples", "acceptance_rate", "n_invalid", "status")
 
@@ -91,34 +102,69 @@ class Posterior(Checked):
         for label, draws in columns(self.samples, 2):
             mixing = f"{diagnostics.r_hat(draws):.3f}", f"{diagnostics.ess(draws):.0f}"
             rows.append([label, *summary(draws), *mixing])
-        return "\n  ".join([super().__repr__(), *table(rows)])
+        lines = [f"why not reliable: {reason}"] if (reason := self.reason) else []
+        return "\n  ".join([super().__repr__(), *lines, *table(rows)])
 
-    def _warn_if_unmixed(self) -> None:
-        stuck = (np.asarray(self.acceptance_rate) < _LEAST_ACCEPTANCE) & (
-            np.asarray(self.status) == Status.OK
-        )
+    @property
+    def _least_ess(self) -> float:
+        return min(np.nan_to_num(a).min() for a in jax.tree.leaves(self.ess))
+
+    def _of_nan(self) -> str:
+        """Under `jit`, the point is known but its cause is not."""
+        point, batch = self._invalid_at, np.ndindex(self.status.shape[:-1])
+        points = (control.row(point, index) for index in batch) if point is not None else ()
+        found = (p for p in points if not np.isnan(jax.tree.leaves(p)[0]).any())
+        return next(map(reasons.of_nan, found), "")
+
+    def _of_mixing(self) -> str:
         if self.accepted.shape[-1] < _TELLING_DRAWS:
-            return
+            return ""
+        is_running = np.asarray(self.status) == Status.OK
+        stuck = (np.asarray(self.acceptance_rate) < _LEAST_ACCEPTANCE) & is_running
         if stuck.any():
-            _checks.warn(
+            return (
                 f"{stuck.sum()} of {stuck.size} chains are stuck: they accepted under 1% of their "
                 "proposals, so their draws do not describe the posterior. Raise `n_particles` if "
                 "the likelihood is noisy, and give `bounds` for any constraint of the prior, such "
                 'as "simplex".'
             )
-        elif is_one_result(self.status, ndim=1):
-            values = {label: diagnostics.r_hat(draws) for label, draws in columns(self.samples, 2)}
-            if high := {label: value for label, value in values.items() if value > _HIGHEST_R_HAT}:
-                worst = max(high, key=high.__getitem__)
-                _checks.warn(
-                    f"The chains have not mixed: R-hat is {high[worst]:.2f} for {worst!r}, and "
-                    f"above {_HIGHEST_R_HAT} for {len(high)} of {len(values)} free numbers. Raise "
-                    "`n_warmup` and `n_samples`, or pass `start=tj.maximize(...)`."
-                )
+        values = {label: a.max() for label, a in columns(self.r_hat, self.status.ndim - 1)}
+        if high := {label: value for label, value in values.items() if value > _HIGHEST_R_HAT}:
+            worst = max(high, key=high.__getitem__)
+            return (
+                f"The chains have not mixed: R-hat is {high[worst]:.2f} for {worst!r}, and above "
+                f"{_HIGHEST_R_HAT} for {len(high)} of {len(values)} free numbers. Raise `n_warmup` "
+                "and `n_samples`, or pass `start=tj.maximize(...)`."
+            )
+        return ""
+
+    def _faults(self) -> str:
+        return f"{self._findings or self._of_nan()} {self._of_mixing()}".strip()
+
+    @property
+    def reason(self) -> str:
+        """Why `reliable` is false and what to try, or ""."""
+        if np.any(np.asarray(self.status) != Status.OK):
+            hint = self._findings or "`check()` tells where the filter failed."
+            return f"A chain found no positive density. {hint}"
+        if faults := self._faults():
+            return faults
+        if self.accepted.shape[-1] < _TELLING_DRAWS or self._least_ess < LEAST_ESS:
+            return f"The chains are too short to judge: each number needs an ESS of {LEAST_ESS}."
+        return ""
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the draws can be trusted. Like `r_hat`, this is worked out on the host."""
+        return not self.reason
+
+    def _warn(self) -> None:
+        if faults := self._faults():
+            _checks.warn(faults)
 
     def check(self) -> Self:
-        """Return the result, or raise `FilterError` for a failed chain. Poor mixing warns."""
-        super().check()._warn_if_unmixed()
+        """Return the result, or raise `FilterError` for a failed chain. Other faults warn."""
+        super().check()._warn()
         return self
 
     def to_arviz(self) -> Any:

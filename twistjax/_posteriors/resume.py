@@ -14,13 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
-from twistjax._data.observations import Series
 from twistjax._kernels.simulator import Simulator
 from twistjax._likelihood.learn import Learner
-from twistjax._model import Model, state_like
+from twistjax._model import state_like
 from twistjax._numerics import bits, control, particles
 from twistjax._posteriors.chains import FORMAT, Chains, Job, State
-from twistjax._programs.loops import drive
+from twistjax._posteriors.problem import Problem
 from twistjax._space import Space, named_leaves
 from twistjax._twists.methods.default import LARGEST_LOOKAHEAD
 from twistjax._twists.methods.lookahead import Lookahead
@@ -40,10 +39,10 @@ def digest(arrays: list[Array], salt: Array) -> Array:
     return total
 
 
-def fingerprint(space: Space, model: Model, series: Series) -> Array:
+def fingerprint(space: Space, problem: Problem) -> Array:
     """One word that changes with the data, the fixed values, or the choice of free entries."""
-    fixed = [a for name, a in named_leaves(model.params).items() if name not in space.names]
-    arrays = [*jax.tree.leaves(series.values), series.missing, *fixed]
+    fixed = [a for name, a in named_leaves(problem.params).items() if name not in space.names]
+    arrays = [*jax.tree.leaves([series[:2] for series in problem.series]), *fixed]
     return digest(arrays, np.uint32(zlib.crc32(repr(space.names).encode())))
 
 
@@ -58,13 +57,14 @@ def _shapes(tree: Any) -> Any:
     return jax.tree.map(np.shape, tree)
 
 
-def _with_its_method(chains: Chains, model: Model, series: Series, twist: list[Array]) -> Chains:
+def _with_its_method(chains: Chains, problem: Problem, twist: list[Array]) -> Chains:
     """Chains on a simulator keep the method that `None` meant when they began."""
+    model = problem.models[0]
     is_default = chains.learner is not None and chains.learner.method is None
-    if is_default and isinstance(model.transition, Simulator):
-        small = particles.size(state_like(model, series)) <= LARGEST_LOOKAHEAD
+    if is_default and not problem.layout.names and isinstance(model.transition, Simulator):
+        small = particles.size(state_like(model, *problem.series)) <= LARGEST_LOOKAHEAD
         old = dataclasses.replace(chains, learner=Learner(Lookahead()) if small else None)
-        if _shapes(old.start(model, series)["twist"]) == _shapes(twist):
+        if _shapes(old.start(problem)["twist"]) == _shapes(twist):
             return old
     return chains
 
@@ -78,20 +78,18 @@ def _is_overstated(xp: Any, stored: Any, runs: Any) -> Any:
     return xp.any(stored > best + xp.minimum(allowed, 30))
 
 
-def resumed(
-    stored: Any, chains: Chains, model: Model, series: Series, job: Job
-) -> tuple[Chains, State, Any]:
+def resumed(stored: Any, chains: Chains, problem: Problem, job: Job) -> tuple[Chains, State, Any]:
     """The chains, their state in today's format, and whether its likelihoods must be redone."""
     if not isinstance(stored, dict) or not isinstance(stored.get("twist"), list):
         raise _unsuitable()
-    chains, space = _with_its_method(chains, model, series, stored["twist"]), chains.walker.space
-    fresh = {**chains.start(model, series), "fingerprint": fingerprint(space, model, series)}
+    chains, space = _with_its_method(chains, problem, stored["twist"]), chains.walker.space
+    fresh = {**chains.start(problem), "fingerprint": fingerprint(space, problem)}
     state = {"fingerprint": fresh["fingerprint"], **stored}
     if relearns := _shapes(stored["twist"]) != _shapes(fresh["twist"]):
         state["twist"] = fresh["twist"]
     if not control.same_structure(state, fresh) or _shapes(state) != _shapes(fresh):
         raise _unsuitable()
-    xp = jnp if control.is_traced((state, model, series, job)) else np
+    xp = jnp if control.is_traced((state, problem, job)) else np
     state = jax.tree.map(lambda a, b: xp.asarray(a, b.dtype), space.upgraded(state), fresh)
     if xp is np and not (
         np.allclose(state["bounds"], fresh["bounds"], rtol=1e-6, atol=0)
@@ -99,12 +97,12 @@ def resumed(
     ):
         raise _unsuitable()
 
-    log_prior = xp.asarray(job.prior(state["position"], model.params))
+    log_prior = xp.asarray(job.prior(state["position"], problem.params))
     changed = state["fingerprint"] != xp.asarray(fresh["fingerprint"])
     changed |= ~xp.isclose(log_prior, state["log_prior"], 1e-4, 1e-3, equal_nan=True).all()
     state |= {name: xp.asarray(fresh[name]) for name in ("fingerprint", "format")}
     if "fingerprint" not in stored:
-        runs = xp.asarray(drive(chains.audit, model, series, job, state))
+        runs = xp.asarray(problem.drive(chains.audit, job, state))
         with np.errstate(all="ignore"):
             changed |= _is_overstated(xp, state["log_likelihood"], runs)
     if xp is np and changed:

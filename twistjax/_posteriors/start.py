@@ -7,25 +7,34 @@ import jax
 import numpy as np
 
 from twistjax._fitting.fit import Fit, params_from
+from twistjax._free import free_space
+from twistjax._model import Model
 from twistjax._numerics.particles import PyTree
+from twistjax._panels.panel import Panel
 from twistjax._space import Bounds, Space, named_leaves, with_leaves
 
 
 def begun(
-    params: PyTree,
+    model: Model | Panel,
+    observations: Any,
+    missing: Any,
     start: Fit | None,
     fixed: Collection[str],
     free: Collection[str] | None,
     bounds: Bounds | None,
-) -> tuple[Space, PyTree]:
-    """The space that a sampler's arguments name, and the `params` at which it starts."""
+) -> tuple[Space, Model | Panel]:
+    """The space that a sampler's arguments name, and the model at which it starts."""
     if not isinstance(start, Fit | None):
         raise TypeError(
             f"`start` must be the result of tj.maximize, not {type(start).__name__}. To start "
             "elsewhere, set the model's `params`."
         )
-    space = Space.of(params, fixed, free, bounds, start._space if start else None)
-    return space, params if start is None else params_from(start, space, params)
+    earlier = start._space if start else None
+    space = free_space(model, observations, missing, free, fixed, bounds, earlier)
+    if start is None:
+        return space, model
+    leaves = jax.tree.leaves(params_from(start, space, model.params))
+    return space, jax.tree.unflatten(jax.tree.structure(model), leaves)
 
 
 def samples_at(space: Space, positions: Any, params: PyTree) -> PyTree:
@@ -41,7 +50,7 @@ def samples_at(space: Space, positions: Any, params: PyTree) -> PyTree:
 
     new = {
         entry.name: values(entry, part.T)
-        .reshape(*positions.shape[:-1], *entry.shape)
+        .reshape((*positions.shape[:-1], *entry.shape))
         .astype(old[entry.name].dtype)
         for entry, part in space.parts(rows.T)
     }

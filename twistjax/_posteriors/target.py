@@ -13,10 +13,11 @@ from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model
-from twistjax._numerics.particles import PyTree
-from twistjax._posteriors.importance import Rng
+from twistjax._numerics import bits
+from twistjax._posteriors.draws import Rng
 from twistjax._posteriors.mixture import Mixture, log_sum
 from twistjax._posteriors.prior import Prior
+from twistjax._posteriors.problem import Problem
 from twistjax._programs import runs
 from twistjax._programs.loops import drive
 from twistjax._programs.workers import Workers, on_threads
@@ -34,6 +35,7 @@ _HOPELESS_VARIANCE = 4.0  # which leaves under 2% of the draws
 _PER_TWIST = 2**15  # particles in the answer, which cost about twice its learning
 _MOST_TWISTS = 32
 _BATCH = 8  # positions in a task
+_RESOLVED = 1000  # floats between a value and its bound, so that their gap has three digits
 
 
 class Effort(NamedTuple):
@@ -42,17 +44,38 @@ class Effort(NamedTuple):
 
 
 @dataclasses.dataclass
-class NoisyDensity:
-    """A model is a panel of one unit. A position takes the twist that was learnt nearest to it.
+class PriorOnHost:
+    """The part of a `Density` that takes no runs."""
+
+    problem: Problem
+    space: Space
+    prior: Prior
+
+    @property
+    def is_logarithmic(self) -> np.ndarray:
+        return self.space.is_logarithmic
+
+    @property
+    def extremes(self) -> np.ndarray:
+        """A model may square a value, and must be able to tell it from its bound."""
+        info, bounds = np.finfo(bits.real()), self.space.limits
+        largest, is_bound = float(info.max) ** 0.5, np.isfinite(bounds)
+        gaps = np.maximum(1 / largest, _RESOLVED * info.eps * abs(np.where(is_bound, bounds, 0)))
+        widths = np.where(is_bound.all(0), bounds[1] - bounds[0], 1)
+        logs = np.where(is_bound, np.log(widths / gaps), np.log(largest))
+        return np.where(self.is_logarithmic, logs, largest) * [[-1], [1]]
+
+    def log_prior(self, z: np.ndarray) -> np.ndarray:
+        return self.prior.on_host(z, self.problem.params)
+
+
+@dataclasses.dataclass
+class NoisyDensity(PriorOnHost):
+    """A position takes the twist that was learnt nearest to it.
 
     The twist and the effort at a position are settled before its runs, so these are unbiased.
     """
 
-    models_at: Callable[[PyTree], list[Model]]
-    series: list[Series]
-    params: PyTree  # on the host
-    space: Space
-    prior: Prior
     learner: Learner
     n_particles: int | None
     workers: Workers
@@ -69,7 +92,7 @@ class NoisyDensity:
         return self._n_failures >= 2  # since one twist may have been unlucky
 
     def _models(self, z: Any) -> list[Model]:
-        return self.models_at(self.space.params(z, self.params))
+        return self.problem.at(self.space, z).models
 
     def _settings(self, effort: Effort) -> tuple[Settings, int]:
         """And the number of runs."""
@@ -81,13 +104,14 @@ class NoisyDensity:
 
     def _log_likelihoods(self, rng: Rng, z: np.ndarray, effort: Effort) -> np.ndarray:
         settings, n_runs = self._settings(effort)
-        seeds = rng.integers(2**32, size=(len(z), len(self.series), n_runs, 2), dtype=np.uint32)
-        twists: list[Any] = [[None] * len(self.series)]
+        n_units = len(self.problem.series)
+        seeds = rng.integers(2**32, size=(len(z), n_units, n_runs, 2), dtype=np.uint32)
+        twists: list[Any] = [[None] * n_units]
         nearest = np.zeros(len(z), int)
         if effort.is_twisted:
             distances = (((z[:, None] - self._centres) / self._sds) ** 2).sum(2)
             twists, nearest = self._twists, distances.argmin(1)
-        copies = self.workers.copies((self.series, twists))
+        copies = self.workers.copies((self.problem.series, twists))
 
         def at(i: int, series: list[Series], twists: list[Any]) -> tuple[float, int]:
             total = 0.0
@@ -114,12 +138,11 @@ class NoisyDensity:
         return values
 
     def __call__(self, rng: Rng, z: np.ndarray) -> np.ndarray:
-        """A NaN is counted, and taken as a density of zero."""
-        values = self.prior.on_host(z, self.params)
+        values = self.log_prior(z)
         is_possible = values > -np.inf
         values[is_possible] += self._log_likelihoods(rng, z[is_possible], self.effort)
         self.n_invalid += int(np.isnan(values).sum())
-        return np.where(np.isnan(values), -np.inf, values)
+        return values
 
     def _learn(self, rng: Rng, shape: Mixture, n_twists: int = 0) -> None:
         """At the mean of each component, or else at `n_twists` places that cover them all."""
@@ -132,10 +155,10 @@ class NoisyDensity:
         units = [
             (model, series, rng.integers(2**32, size=2, dtype=np.uint32))
             for centre in self._centres
-            for model, series in zip(self._models(centre), self.series, strict=True)
+            for model, series in zip(self._models(centre), self.problem.series, strict=True)
         ]
         twists = on_threads(lambda u: drive(self.learner.best, *u), units, self.workers.n_threads)
-        n = len(self.series)
+        n = len(self.problem.series)
         self._twists = [twists[i : i + n] for i in range(0, len(twists), n)]
 
     def _variance(self, rng: Rng, z: np.ndarray, effort: Effort, power: float) -> float:
@@ -145,14 +168,13 @@ class NoisyDensity:
 
     def _price(self) -> float:
         """Of a twisted run, in plain ones."""
-        units = list(zip(self.models_at(self.params), self.series, self._twists[0], strict=True))
+        units = list(zip(self.problem.models, self.problem.series, self._twists[0], strict=True))
         settings = self._settings(Effort(True, 1))[0]
         twisted = sum(runs.cost(*unit, settings) for unit in units)
         return twisted / sum(runs.cost(*unit[:2], None, settings) for unit in units)
 
     def _can_twist(self) -> bool:
-        units = zip(self.models_at(self.params), self.series, strict=True)
-        return not all(isinstance(self.learner.settled(*unit)[0], Bootstrap) for unit in units)
+        return any(self.problem.can_twist(self.learner))
 
     def _better_kind(
         self, rng: Rng, shape: Mixture, z: np.ndarray, power: float, variance: float

@@ -10,14 +10,14 @@ import numpy as np
 from twistjax._compiled import program
 from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
-from twistjax._filter.twist import Twist
 from twistjax._likelihood.learn import Learner
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._numerics.linalg import dot
+from twistjax._panels.units import ByGroup
 from twistjax._posteriors.prior import Prior
-from twistjax._programs import runs
-from twistjax._programs.loops import InGraph, Loops
+from twistjax._posteriors.problem import Problem
+from twistjax._programs.loops import InGraph, Loops, OnHost
 from twistjax._space import Space
 
 _USES = ("learning", "proposing", "filtering", "deciding")  # of each step's randomness
@@ -41,6 +41,7 @@ class Draw(NamedTuple):
     chance: Any  # of acceptance
     accepted: Any
     invalid: Any
+    increment: Any  # that was proposed
 
 
 class Steps(NamedTuple):
@@ -78,17 +79,12 @@ class Walker:
     settings: Settings
     relearner: Learner | None  # if each proposal gets a twist of its own
 
-    def at(self, model: Model, z: Any) -> Model:
-        leaves = jax.tree.leaves(self.space.params(z, model.params))
-        return jax.tree.unflatten(jax.tree.structure(model), leaves)
-
     def _walk(
         self,
         loops: Loops,
-        model: Model,
-        series: Series,
+        problem: Problem,
         prior: Prior,
-        twist: Twist | None,
+        twist: ByGroup | None,
         point: Point,
         steps: Steps,
         room: int,
@@ -96,14 +92,12 @@ class Walker:
         xp = loops.xp
 
         def evaluate(z: Any, learning: bits.Seed, filtering: bits.Seed) -> Point:
-            moved, log_prior = self.at(model, z), xp.asarray(prior(z[None], model.params))[0]
+            log_prior = xp.asarray(prior(z[None], problem.params))[0]
 
             def likelihood() -> tuple[Any, Any]:
-                own = twist
-                if self.relearner:
-                    own = self.relearner.best(loops, moved, series, learning)
-                run = runs.run(filtering, moved, series, own, self.settings).brief
-                return run.log_likelihoods.sum(), run.failed_at
+                moved = problem.at(self.space, z)
+                own = moved.learn(loops, self.relearner, learning) if self.relearner else twist
+                return moved.run(loops, filtering, own, self.settings)
 
             value, failed_at = loops.branch(
                 log_prior > -np.inf, likelihood, lambda: (log_prior, np.zeros((), np.int32))
@@ -119,32 +113,23 @@ class Walker:
             chance = xp.where(xp.isfinite(new.log_likelihood), xp.exp(xp.minimum(gain, 0)), 0)
             accepted = (u < chance) | (steps.factor == 0).all()
             now = loops.select(accepted, new, old)
-            draw = Draw(now, chance, accepted, xp.isnan(new.log_likelihood))
+            draw = Draw(now, chance, accepted, xp.isnan(new.log_likelihood), increment)
             return j + 1, now, jax.tree.map(lambda a, b: _put(a, j, b), draws, draw)
 
-        like = Draw(point, point.log_prior, np.False_, np.False_)
+        like = Draw(point, point.log_prior, np.False_, np.False_, point.position)
         blank = jax.tree.map(lambda a: xp.zeros((room, *a.shape), a.dtype), like)
         return loops.repeat(lambda carry: carry[0] < steps.n, step, (np.int32(0), point, blank))[2]
 
-    def __call__(self, loops: Loops, *inputs: Any, room: int) -> Draw:
+    def __call__(self, loops: Loops, problem: Problem, *inputs: Any, room: int) -> Draw:
         """`inputs` are those of `_walk`. The steps fill the first of `room` rows."""
-        if isinstance(loops, InGraph):
-            return _compiled(self, *inputs, room)
-        if self.relearner:  # so that learning uses the shared programs
+        if self.relearner and isinstance(loops, OnHost):  # so that it uses the shared programs
             with np.errstate(all="ignore"):
-                return self._walk(loops, *inputs, room)  # type: ignore[call-arg]
-        return jax.tree.map(np.asarray, _compiled(self, *inputs, room))
+                return self._walk(loops, problem, *inputs, room)  # type: ignore[call-arg]
+        draws = _compiled(self, *problem.strictest, (problem, *inputs), room)
+        return draws if isinstance(loops, InGraph) else jax.tree.map(np.asarray, draws)
 
 
 @program("walker", "room")
-def _compiled(
-    walker: Walker,
-    model: Model,
-    series: Series,
-    prior: Prior,
-    twist: Twist | None,
-    point: Point,
-    steps: Steps,
-    room: int,
-) -> Draw:
-    return walker._walk(InGraph(), model, series, prior, twist, point, steps, room)
+def _compiled(walker: Walker, model: Model, series: Series, inputs: Any, room: int) -> Draw:
+    """`model` and `series` only tell the programs apart."""
+    return walker._walk(InGraph(), *inputs, room)  # type: ignore[call-arg]

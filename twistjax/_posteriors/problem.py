@@ -1,0 +1,174 @@
+"""A model or a panel with its data, as the samplers see it. A model is a panel of one unit."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from twistjax._data.observations import Series
+from twistjax._filter.settings import Settings
+from twistjax._filter.twist import Twist
+from twistjax._inspection import matched
+from twistjax._inspection.covariates import check_may_vary
+from twistjax._inspection.traces import Traces, traces_of
+from twistjax._likelihood.learn import Learner, check_arguments
+from twistjax._model import Matched, Model
+from twistjax._numerics import bits, control
+from twistjax._numerics.particles import PyTree
+from twistjax._panels.likelihood import checked_twists
+from twistjax._panels.panel import Name, Panel
+from twistjax._panels.units import ByGroup, Units
+from twistjax._programs import runs
+from twistjax._programs.loops import Loops, drive
+from twistjax._space import Space, named_leaves, with_leaves
+from twistjax._twists.method import Method
+from twistjax._twists.methods.bootstrap import Bootstrap
+
+T = TypeVar("T")
+
+
+class _Layout(NamedTuple):
+    names: tuple[Name, ...] | None  # of a panel's units
+    places: tuple[tuple[int | None, ...], ...]  # of each unit's free leaves among those of `params`
+    groups: tuple[range, ...]  # of units that share their programs
+    traces: tuple[Traces, ...]  # of each group, so that no program outlives what it was made from
+
+
+def check_model_or_panel(model: Any, method: Method | None, twist: Any) -> None:
+    """A panel's twists are checked with its data."""
+    if not isinstance(model, Panel):
+        check_arguments(model, method, twist)
+    elif method is not None and twist is not None:
+        raise ValueError("Pass `method` or `twist`, not both: a twist knows its own method.")
+
+
+def _stacked(trees: list[T]) -> T:
+    """A unit that is alone in its group gets no axis, so a model's twist is just a twist."""
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *a: control.library(*a).stack(a), *trees)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    params: PyTree
+    models: list[Model]  # for each unit, matched to its `series` and padded
+    series: list[Series]
+    twists: ByGroup | None  # if they were given
+    layout: _Layout = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(
+        model: Model | Panel, observations: Any, missing: Any, space: Space, twist: Any = None
+    ) -> "Problem":
+        is_free = {name: name in space.names for name in named_leaves(model.params)}
+        numbers = [i if varies else None for i, varies in enumerate(is_free.values())]
+        if isinstance(model, Model):
+            own, series = matched(model, observations, missing)
+            check_may_vary(own, space.names)
+            layout = _Layout(None, (tuple(numbers),), (range(1),), (traces_of(own, series),))
+            return Problem(model.params, [own], [series], twist and [twist._alone()], layout)
+
+        units = Units.of(model, observations, missing, with_leaves(model.params, is_free))
+        models, data = list(units.models().values()), [units.series[u] for u in units.names]
+        leaves, ends = model._leaves_by_unit(), np.cumsum([len(g.names) for g in units.groups])
+        groups = tuple(map(range, [0, *ends], ends))
+        layout = _Layout(
+            tuple(units.names),
+            tuple(tuple(numbers[i] for i in leaves[unit]) for unit in units.names),
+            groups,
+            tuple(traces_of(models[group[0]], data[group[0]]) for group in groups),
+        )
+        for unit, places in zip(units.names, layout.places, strict=True):
+            own = model.model(unit)._as_matched(Matched(units.arrangements[unit], frozenset()))
+            names = zip(named_leaves(own.params), places, strict=True)
+            check_may_vary(own, [name for name, place in names if place is not None])
+        given = checked_twists(twist, units)
+        twists = given and [_stacked([given[u]._alone() for u in g.names]) for g in units.groups]
+        return Problem(units.panel.params, models, data, twists or None, layout)
+
+    @property
+    def leaders(self) -> list[tuple[Model, Series]]:
+        """The first unit of each group."""
+        return [(self.models[group[0]], self.series[group[0]]) for group in self.layout.groups]
+
+    @property
+    def strictest(self) -> tuple[Model, Series]:
+        """The unit that decides whether threads and cached programs can serve them all."""
+        demands = [(own.captures_tracers, not own.is_thread_safe) for own in self.layout.traces]
+        return self.leaders[demands.index(max(demands))]
+
+    def drive(self, algorithm: Callable[..., T], *others: Any) -> T:
+        """`algorithm(loops, self, *others)`, by the loops that suit. It must be hashable."""
+        return drive(_OnProblem(algorithm), *self.strictest, self, *others)
+
+    def at(self, space: Space, z: Any) -> "Problem":
+        params = space.params(z, self.params)
+        new = jax.tree.leaves(params)
+
+        def moved(model: Model, places: tuple[int | None, ...]) -> Model:
+            old, structure = jax.tree.flatten(model)
+            pairs = zip(old, places, strict=True)
+            return jax.tree.unflatten(structure, [a if i is None else new[i] for a, i in pairs])
+
+        models = list(map(moved, self.models, self.layout.places))
+        return dataclasses.replace(self, params=params, models=models)
+
+    def can_twist(self, learner: Learner) -> list[bool]:
+        """For each group."""
+        return [not isinstance(learner.settled(*unit)[0], Bootstrap) for unit in self.leaders]
+
+    def _each(
+        self, loops: Loops, f: Callable[..., Any], group: range, seed: bits.Seed, twist: Any = None
+    ) -> Any:
+        """`f(model, series, seed, twist)` for the units of one group."""
+        rows = _stacked([(self.models[i], self.series[i]) for i in group])
+        if len(group) == 1:
+            return f(*rows, seed if len(self.models) == 1 else bits.child(seed, group[0]), twist)
+        rows, twist = jax.tree.map(loops.xp.asarray, (rows, twist))
+
+        def one(i: Any) -> Any:
+            return f(*control.row(rows, i), bits.child(seed, group[0] + i), control.row(twist, i))
+
+        return loops.each(one, len(group))
+
+    def blank(self, learner: Learner) -> ByGroup:
+        """Twists that do nothing, shaped as those of `learn`."""
+        rows = zip(self.layout.groups, self.leaders, self.can_twist(learner), strict=True)
+        return [
+            _stacked([learner.blank(*unit)] * len(group)) if can else None
+            for group, unit, can in rows
+        ]
+
+    def learn(self, loops: Loops, learner: Learner, seed: bits.Seed) -> ByGroup:
+        def best(model: Model, series: Series, seed: bits.Seed, _: None) -> Twist:
+            return learner.best(loops, model, series, seed)
+
+        rows = zip(self.layout.groups, self.can_twist(learner), strict=True)
+        return [self._each(loops, best, group, seed) if can else None for group, can in rows]
+
+    def run(
+        self, loops: Loops, seed: bits.Seed, twists: ByGroup | None, settings: Settings
+    ) -> tuple[Any, Any]:
+        """The log-likelihood from one run of each unit, and a time at which one failed, or −1."""
+
+        def one(model: Model, series: Series, seed: bits.Seed, twist: Any) -> tuple[Any, Any]:
+            run = runs.run(seed, model, series, twist, settings).brief
+            return run.log_likelihoods.sum(), run.failed_at
+
+        xp, groups = loops.xp, self.layout.groups
+        rows = zip(groups, twists or [None] * len(groups), strict=True)
+        done = [self._each(loops, one, group, seed, twist) for group, twist in rows]
+        values, times = (xp.hstack(column) for column in zip(*done, strict=True))
+        return values.sum(), times.max()
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnProblem:
+    algorithm: Callable[..., Any]
+
+    def __call__(self, loops: Loops, model: Model, series: Series, *others: Any) -> Any:
+        return self.algorithm(loops, *others)
