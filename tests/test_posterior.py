@@ -171,6 +171,28 @@ def test_posterior_refuses_jit():
         jax.jit(lambda key: tj.posterior(key, walk(), YS, step_prior, n_samples=5, **STEP))(KEY)
 
 
+@pytest.mark.parametrize("through", ["params", "data", "prior", "closure"])
+@pytest.mark.parametrize("call", ["posterior", "pmmh", "predict"])
+def test_no_derivative_is_silently_wrong(call, through):
+    def result(a):
+        b = {place: a if place == through else 1.0 for place in ("params", "data", "closure")}
+        model, ys, plain = walk(noise=b["params"]), b["data"] * YS[:3], {"method": tj.Bootstrap()}
+        if through == "closure":
+            model = model.replace(log_potential=lambda p, x, y, t: norm.logpdf(y, x, a))
+        rate = a if through == "prior" else 1.0
+        if call == "predict":
+            draws = {"step": rate * jnp.ones(2)}
+            return tj.predict(KEY, model, ys, draws, n_paths=2, **plain).states.sum()
+        plain |= {"n_warmup": 0} if call == "pmmh" else {}
+        drawn = getattr(tj, call)(
+            KEY, model, ys, lambda p: -rate * p["step"], n_samples=2, **plain, **STEP
+        )
+        return drawn.samples["step"].sum()
+
+    with pytest.raises(TypeError, match=f"`{call}`.* no derivative"):
+        jax.eval_shape(jax.grad(result), 1.0) if call != "posterior" else jax.grad(result)(1.0)
+
+
 @pytest.mark.parametrize("freedom", [1, 3, 30])
 def test_pareto_k_agrees_with_arviz(freedom):
     log_weights = np.log(abs(np.random.default_rng(0).standard_t(freedom, 4000)))
@@ -205,6 +227,13 @@ def test_each_path_follows_its_own_parameters(noise, compiled):
         assert_paths(result.states[half], means, variances)
         assert_paths(result.observations[half], means, variances + noise**2)
     assert len(np.unique(result.states[:, 0])) > 790
+
+
+@pytest.mark.heavy
+def test_paths_are_not_trusted_if_runs_are_noisy_away_from_the_central_draw():
+    draws = {"start": [YS[0], YS[0], YS[0] + 12]}
+    options = {"n_paths": 30, "n_particles": 64, "method": tj.Bootstrap()}
+    assert not tj.predict(KEY, walk(), YS[:8], draws, **options).reliable
 
 
 @pytest.mark.heavy

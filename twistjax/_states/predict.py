@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,32 +16,44 @@ from twistjax._data.observations import Series
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
-from twistjax._inspection import check_moves, prepared
+from twistjax._inspection import check_moves, matched
+from twistjax._inspection.covariates import check_may_vary
 from twistjax._inspection.traces import traces_of
 from twistjax._likelihood.estimator import Estimator
-from twistjax._likelihood.learn import check_arguments
 from twistjax._likelihood.sweep import _stacked
-from twistjax._model import Model
+from twistjax._model import Model, captured_tracers
 from twistjax._numerics import bits, control, particles
+from twistjax._numerics.derivatives import without_derivative
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
+from twistjax._panels.likelihood import checked_twists
+from twistjax._panels.panel import Panel
+from twistjax._panels.tables import masks_by_unit, observations_by_unit
+from twistjax._panels.units import Units, _Faults
 from twistjax._posteriors.importance_result import ImportanceSample
+from twistjax._posteriors.problem import check_model_or_panel
 from twistjax._posteriors.result import Posterior
 from twistjax._programs.loops import Loops, drive
 from twistjax._programs.progress import counter
 from twistjax._programs.workers import is_on_cpu
-from twistjax._space import named_leaves, with_leaves
+from twistjax._space import _without_none, named_leaves, with_leaves
 from twistjax._states.forecast import Observe, blanked
-from twistjax._status import Checked, Status
+from twistjax._status import Checked, FilterError, Status
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
 from twistjax._twists.methods.bootstrap import Bootstrap
 from twistjax.models._parts import Observed
 
-# A path is biased by about the variance of the likelihood behind it. Runs are pooled until that is
-# small, by the pilots' measure and by their own agreement.
-_TOLERANCE, _LEAST_ESS, _MOST_RUNS = 0.5, 1.5, 64
+# A path is biased, in sds, by up to about the variance of the likelihood behind it. Runs are pooled
+# until that is small, by the measure of pilots and by their own agreement.
+_TOLERANCE, _LEAST_ESS, _MOST_RUNS = 0.3, 1.5, 128
+_PAIRS = 24  # of runs, which give their variance to within a third
+_FAR_APART = 8.0  # what a pair adds to it at most, as when one run dies
 _MOST_UNSETTLED = 0.05  # of the paths
+_NO_DERIVATIVE = (
+    "The paths of `predict` have no derivative, since each is picked by its weight. Differentiate "
+    "tj.forecast through its `weights`, or pass the inputs through jax.lax.stop_gradient."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +70,9 @@ class Prediction(Checked):
         reliable: Whether the runs were precise enough. If not, raise `n_particles`.
         status: A `Status`: the worst of any path.
         failed_at: The time at which that path failed, or −1.
+        units: For a `Panel`, each unit's own `Prediction`, by its name. Path i has the same draw
+            of `params` in them all. `states` and `observations` are then None, `n_observed` is the
+            largest, and the other fields are of the whole panel.
     """
 
     states: PyTree
@@ -66,8 +82,21 @@ class Prediction(Checked):
     reliable: Array
     status: Array
     failed_at: Array
+    units: dict[Any, "Prediction"] | None = None
 
-    _shown = ("states", "n_observed", "reliable", "status", "failed_at")
+    @property
+    def _shown(self) -> tuple[str, ...]:  # type: ignore[override]
+        fields = "n_observed", "reliable", "status", "failed_at"
+        return fields if self.units else ("states", *fields)
+
+    def check(self) -> Self:
+        """Return the result, or raise `FilterError` with the unit, time and cause of a failure."""
+        for name, own in (self.units or {}).items():
+            try:
+                own.check()
+            except FilterError as error:
+                raise FilterError(f"Unit {name!r}: {error}") from None
+        return super().check()
 
 
 class _Path(NamedTuple):
@@ -77,17 +106,21 @@ class _Path(NamedTuple):
     failed_at: Any
 
 
-@program("settings", "n_steps", "observe")
+@program("settings", "length", "observe")
 def _path(
     seed: bits.Seed,
     model: Model,
     series: Series,
     twist: Twist | None,
+    stop: Any,
     settings: Settings,
-    n_steps: int,
+    length: int,
     observe: Observe | None,
 ) -> tuple[_Path, Any, Any]:
-    """One particle's ancestors and future; the run's log-likelihood; and a spare uniform."""
+    """One particle's ancestors and future; the run's log-likelihood; and a spare uniform.
+
+    The path ends before `stop`. It is padded to `length`, so that units can share this program.
+    """
     filtering, choosing, moving, looking, spare = bits.children(seed, 5)
     run, like = (
         run_twisted(filtering, model, series, twist, settings),
@@ -103,21 +136,23 @@ def _path(
         x, ancestors = row
         return ancestors[index], jax.tree.map(lambda a: a[..., index], x)
 
-    def forward(x: PyTree, t: Array) -> tuple[PyTree, PyTree]:
-        x = particles.cast(model.transition(key(moving, t), model.params, x, t), like)
-        return x, x
+    def forward(t: Array, states: PyTree) -> PyTree:
+        x = model.transition(key(moving, t), model.params, control.row(states, t - 1), t)
+        return jax.tree.map(lambda a, b: a.at[t].set(b), states, particles.cast(x, like))
 
     last = categorical(choosing, jnp.exp(run.log_weights), 1)[0]
     states = lax.scan(back, last, (clouds.particles, clouds.ancestors), reverse=True)[1]
-    ts, ys = jnp.arange(series.length + n_steps, dtype=np.int32), None
-    if n_steps:
-        future = lax.scan(forward, control.row(states, -1), ts[series.length :])[1]
-        states = jax.tree.map(lambda *a: jnp.concatenate(a), states, future)
+    ts, ys = jnp.arange(length, dtype=np.int32), None
+    states = control.row(states, jnp.minimum(ts, series.length - 1))
+    if series.end is not None or length > series.length:
+        end = np.int32(series.length) if series.end is None else series.end
+        states = lax.fori_loop(end, stop, forward, states)
     if observe is not None:
         ys = jax.vmap(lambda x, t: observe(key(looking, t), model.params, x, t))(states, ts)
 
     is_sound = result.status == Status.OK.value
     broken = particles.has_nan(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (states, ys)))
+    broken &= ts < stop
     states, ys = jax.tree.map(lambda a: blanked(a, ~is_sound), (states, ys))
     path = _Path(
         states,
@@ -152,28 +187,48 @@ def _central(xp: Any, rows: dict[str, Any]) -> Any:
 class _Predictor:
     estimator: Estimator
     n_paths: int
-    n_steps: int
+    length: int
     observe: Observe | None
     tick: Any = None
 
     def __call__(
-        self, loops: Loops, model: Model, series: Series, seed: bits.Seed, rows: Any, twist: Any
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        rows: Any,
+        twist: Any,
+        stop: Any,
     ) -> tuple[_Path, Any]:
         """The paths, and whether each one's runs settled."""
-        xp, centre = loops.xp, _at(model, rows, _central(loops.xp, rows))
+        xp, centre = loops.xp, _at(model, rows, _central(loops.xp, rows)) if rows else model
         tuning = self.estimator.tune(loops, centre, series, seed, twist, _TOLERANCE, self.n_paths)
-        needed = xp.expm1(xp.minimum(tuning.pilots.variance, 30)) / _TOLERANCE**2
         settings = dataclasses.replace(self.estimator.settings(None), history=True)
 
-        def is_settled(pool: _Pool) -> Any:
-            return (pool.n >= needed) & (2 * pool.log_total - pool.log_squares > np.log(_LEAST_ESS))
+        def run(twist: Twist | None, i: Any, n: Any, f: Any = _path) -> Any:
+            own = bits.child(bits.child(bits.child(seed, 0), i), n)
+            inputs = _at(model, rows, i), series, twist, stop, settings, self.length, self.observe
+            return f(own, *inputs)
 
-        def path(twist: Twist | None, i: Any) -> tuple[_Path, Any]:
-            own = bits.child(bits.child(seed, 0), i)
-            inputs = _at(model, rows, i), series, twist, settings, self.n_steps, self.observe
+        def variance(twist: Twist | None) -> Any:
+            """Over the draws, since runs may be far noisier away from the central one."""
+            n = min(self.n_paths, _PAIRS)
+
+            def value(k: Any) -> Any:
+                return run(twist, k // 2 * (self.n_paths // n), _MOST_RUNS + k % 2)[1]
+
+            first, second = loops.each(value, 2 * n).reshape(n, 2).T
+            squares = xp.minimum((first - second) ** 2 / 2, _FAR_APART)
+            return xp.maximum(xp.nan_to_num(squares).mean(), tuning.pilots.variance)
+
+        def path(twist: Twist | None, needed: Any, i: Any) -> tuple[_Path, Any]:
+            def is_settled(pool: _Pool) -> Any:
+                log_ess = 2 * pool.log_total - pool.log_squares
+                return (pool.n >= needed) & (log_ess > np.log(_LEAST_ESS))
 
             def turn(pool: _Pool) -> _Pool:
-                new, value, u = jax.tree.map(xp.asarray, _path(bits.child(own, pool.n), *inputs))
+                new, value, u = jax.tree.map(xp.asarray, run(twist, i, pool.n))
                 total = xp.logaddexp(pool.log_total, value)
                 kept = loops.select(xp.log(u) > value - total, pool.path, new)
                 return _Pool(pool.n + 1, kept, total, xp.logaddexp(pool.log_squares, 2 * value))
@@ -181,9 +236,8 @@ class _Predictor:
             def goes_on(pool: _Pool) -> Any:
                 return ~is_settled(pool) & (pool.n < _MOST_RUNS) & ~xp.isnan(pool.log_total)
 
-            blank = jax.tree.map(
-                lambda a: np.zeros(a.shape, a.dtype), _path.shapes(own, *inputs)[0]
-            )
+            shapes = run(twist, i, np.int32(0), _path.shapes)[0]
+            blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
             lowest = np.array(-np.inf, bits.real())
             pool = loops.repeat(goes_on, turn, _Pool(np.int32(0), blank, lowest, lowest))
             if self.tick:
@@ -191,7 +245,8 @@ class _Predictor:
             return pool.path, is_settled(pool)
 
         def under(twist: Twist | None) -> tuple[_Path, Any]:
-            return loops.each(lambda i: path(twist, i), self.n_paths)
+            needed = xp.expm1(xp.minimum(variance(twist), 30)) / _TOLERANCE**2
+            return loops.each(lambda i: path(twist, needed, i), self.n_paths)
 
         learnt = tuning.twist
         is_plain = isinstance(learnt._sampler, Bootstrap) or learnt._is_idle
@@ -223,10 +278,92 @@ def _rows(params: PyTree, samples: Any) -> PyTree:
     return rows
 
 
+class _Unit(NamedTuple):
+    """A model, or one unit of a panel."""
+
+    model: Model
+    series: Series  # which may be padded, and lack the missing times at its end
+    n_observed: int
+    rows: PyTree
+    twist: Twist | None
+    observe: Observe | None
+
+    @staticmethod
+    def of(
+        model: Model, observations: Any, missing: Any, rows: Any, twist: Any, observe: Any
+    ) -> "_Unit":
+        if observe is None and isinstance(model.log_potential, Observed):
+            observe = model.log_potential.observe
+        model, series = matched(model, observations, missing, observe=observe)
+        check_may_vary(model, named_leaves(rows))
+        return _Unit(model, series, series.length, rows, twist, observe)
+
+
+def _units(
+    panel: Panel, observations: Any, missing: Any, rows: Any, twist: Any, observe: Any
+) -> dict[Any, _Unit]:
+    """Each keeps its own functions and tables, which padding would change in the future."""
+    units, given = Units.of(panel, observations, missing), named_leaves(rows)
+    twists, names = checked_twists(twist, units) or {}, list(named_leaves(panel.params))
+    data, masks = (
+        observations_by_unit(observations, units.names),
+        masks_by_unit(missing, units.names),
+    )
+
+    def unit(name: Any, numbers: list[int]) -> _Unit:
+        model, leaves = panel.model(name), [given.get(names[i]) for i in numbers]
+        own = _without_none(jax.tree.unflatten(jax.tree.structure(model.params), leaves))
+        with _Faults().of(name):  # `Units` has given the warnings
+            found = _Unit.of(model, data[name], masks[name], own, twists.get(name), observe)
+        return found._replace(series=units.series[name])
+
+    return {name: unit(name, numbers) for name, numbers in panel._leaves_by_unit().items()}
+
+
+def _evenly(seed: bits.Seed, rows: PyTree, n_paths: int) -> PyTree:
+    """One draw from each of `n_paths` equal stretches of the rows."""
+    xp, n = jnp if control.is_traced((seed, rows)) else np, len(jax.tree.leaves(rows)[0])
+    whole, part = (a.astype(np.int32) for a in np.divmod(np.arange(n_paths) * n, n_paths))
+    offsets = xp.minimum((xp.asarray(_uniforms(seed, n_paths)) * n).astype(np.int32), n - 1)
+    return control.row(jax.tree.map(xp.asarray, rows), whole + (part + offsets) // n_paths)
+
+
+def _predicted(seed: bits.Seed, unit: _Unit, predictor: _Predictor, n_steps: int) -> Prediction:
+    model, series, stop = unit.model, unit.series, unit.n_observed + n_steps
+    size = predictor.n_paths * predictor.length * particles.size(traces_of(model, series).like)
+    _checks.fits("The paths", size, "Use fewer paths.")
+    check_moves(model, 0, stop, predictor.observe)
+
+    inputs = model, series, seed, named_leaves(unit.rows), unit.twist
+    if not is_on_cpu(*inputs):
+        predictor = dataclasses.replace(predictor, tick=None)
+    is_traced = control.is_traced(inputs)
+    paths, is_settled = drive(
+        predictor, *(lax.stop_gradient(inputs) if is_traced else inputs), np.int32(stop)
+    )
+    drawn = control.row(paths[:2], np.s_[:, :stop])
+    if control.is_traced(drawn):  # in which the model's functions may have closed over a tracer
+        sources = inputs, captured_tracers(model, series), drawn
+        drawn = without_derivative(drawn, sources, _NO_DERIVATIVE)
+    worst = paths.status.argmax()
+    status, is_precise = paths.status[worst], (~is_settled).mean() <= _MOST_UNSETTLED
+    is_reliable = is_precise & (status == Status.OK.value)
+    fields: Any = np.int32(unit.n_observed), is_reliable, status, paths.failed_at[worst]
+    return Prediction(*drawn, unit.rows, *fields)
+
+
+def _of_panel(rows: PyTree, units: dict[Any, Prediction]) -> Prediction:
+    fields = [(u.n_observed, u.reliable, u.status, u.failed_at) for u in units.values()]
+    xp = control.library(fields)
+    lengths, are_reliable, statuses, times = map(xp.stack, zip(*fields, strict=True))
+    whole = lengths.max(), are_reliable.all(), statuses.max(), times[statuses.argmax()]
+    return Prediction(None, None, rows, *whole, units)
+
+
 @on_any_mesh
 def predict(
     key: Array,
-    model: Model,
+    model: Model | Panel,
     observations: Any,
     samples: Any,
     *,
@@ -234,7 +371,7 @@ def predict(
     n_steps: int = 0,
     observe: Observe | None = None,
     method: Method | None = None,
-    twist: Twist | None = None,
+    twist: Twist | Mapping[Any, Twist] | None = None,
     missing: Any = None,
     n_particles: int | None = None,
     progress: bool = True,
@@ -242,20 +379,21 @@ def predict(
     """Draw the hidden past and the future, each path under its own draw of the parameters.
 
     Each path has its own runs of the filter, so no two share an ancestor. One run is picked by its
-    likelihood and one particle by its weight, as in Andrieu, Doucet and Holenstein (2010).
+    likelihood and one particle by its weight, as in Andrieu, Doucet and Holenstein (2010). The
+    paths have no derivative.
 
     Args:
         key: A JAX random key.
-        model: The model. It supplies the entries of `params` that `samples` leave out, and its
-            covariates must reach as far as the forecast.
-        observations: As for `particle_filter`.
+        model: The model, or a `Panel`. It supplies the entries of `params` that `samples` leave
+            out, and its covariates must reach as far as the forecast.
+        observations: As for `estimate`.
         samples: The result of `posterior` or `pmmh`, or draws stacked like a sweep's points.
         n_paths: The number of paths. They take the draws evenly, in their order.
-        n_steps: The number of times after the last observation.
+        n_steps: The number of times after the last observation, or each unit's.
         observe: `observe(key, params, x, t)` draws one observation. The ready-made models have
             their own.
         method: How a twist is learnt, at a central draw, if plain runs are not enough.
-        twist: A twist to use, in place of `method`.
+        twist: A twist to use, in place of `method`. For a panel, one for each unit.
         missing: A boolean mask over time.
         n_particles: The particles of each run: by default 256, or 1,024 beyond 200 observations.
         progress: Show progress, when called outside `jit`.
@@ -266,48 +404,31 @@ def predict(
         >>> tj.predict(jax.random.key(0), model, flow, draws, n_paths=30, n_steps=5).states.shape
         (30, 105)
     """
-    check_arguments(model, method, twist)
+    check_model_or_panel(model, method, twist)
     if observe is not None:
         _checks.function("observe", observe, "observe(key, params, x, t)")
-    elif isinstance(model.log_potential, Observed):
-        observe = model.log_potential.observe
     n_paths, n_steps = _checks.count("n_paths", n_paths), _checks.count("n_steps", n_steps, least=0)
-    seed, series = bits.seed_from(key), prepared(model, observations, missing)
-    length, like = series.length + n_steps, traces_of(model, series).like
-    _checks.fits("The paths", n_paths * length * particles.size(like), "Use fewer paths.")
-    check_moves(model, 0, length, observe)
+    seed = bits.seed_from(key)
+    rows = _evenly(seed, _rows(model.params, samples), n_paths)
 
-    xp = jnp if control.is_traced((seed, model, series, samples)) else np
-    rows = jax.tree.map(xp.asarray, _rows(model.params, samples))
-    n = len(jax.tree.leaves(rows)[0])
-    # One draw from each of `n_paths` equal stretches of the rows.
-    whole, part = (a.astype(np.int32) for a in np.divmod(np.arange(n_paths) * n, n_paths))
-    u = xp.asarray(_uniforms(seed, n_paths))
-    rows = control.row(
-        rows, whole + (part + xp.minimum((u * n).astype(np.int32), n - 1)) // n_paths
-    )
+    def predicted(seed: bits.Seed, unit: _Unit, longest: int) -> Prediction:
+        size = (256 if unit.series.length <= 200 else 1024) if n_particles is None else n_particles
+        how = Estimator(method, size), n_paths, longest + n_steps, unit.observe, bar.update
+        return _predicted(seed, unit, _Predictor(*how), n_steps)
 
-    if n_particles is None:
-        n_particles = 256 if series.length <= 200 else 1024
-    named = named_leaves(rows)
-    is_shown = progress and is_on_cpu(model, series, seed, named, twist)
-    with counter("paths", is_shown) as bar:
-        predictor = _Predictor(
-            Estimator(method, n_particles), n_paths, n_steps, observe, is_shown and bar.update
-        )
-        paths, is_settled = drive(predictor, model, series, seed, named, twist)
-    worst = paths.status.argmax()
-    status, is_precise = paths.status[worst], (~is_settled).mean() <= _MOST_UNSETTLED
-    result = Prediction(
-        paths.states,
-        paths.observations,
-        rows,
-        np.int32(series.length),  # type: ignore[arg-type]
-        is_precise & (status == Status.OK.value),
-        status,
-        paths.failed_at[worst],
-    )
-    return control.as_arrays(result)
+    with counter("paths", progress and not control.is_traced(None)) as bar:
+        if isinstance(model, Model):
+            unit = _Unit.of(model, observations, missing, rows, twist, observe)
+            return control.as_arrays(predicted(seed, unit, unit.n_observed))
+        units = _units(model, observations, missing, rows, twist, observe)
+        results, faults = {}, _Faults()
+        longest = max(unit.n_observed for unit in units.values())
+        for rank, name in enumerate(sorted(units)):  # so that their order changes nothing
+            own = bits.child(bits.child(seed, 2), rank)
+            with faults.of(name):
+                results[name] = predicted(own, units[name], longest)
+        faults.warn()
+        return control.as_arrays(_of_panel(rows, results))
 
 
 @functools.partial(jax.jit, static_argnames="n")

@@ -59,7 +59,7 @@ def prediction(
     """A fan chart of the past and the future: the median, and the 50%, 80% and 95% bands.
 
     Args:
-        result: From `predict`.
+        result: From `predict`, or one of its `units`.
         observations: The data, one number for each time, to draw as points.
         select: `select(x)` picks one number from an observation, or from a state.
         of: "observations" or "states". By default, the first if the prediction has them.
@@ -67,6 +67,9 @@ def prediction(
         ax: The axes to draw on.
     """
     expect(result, Prediction, "predict")
+    if result.units:
+        example = f"result.units[{next(iter(result.units))!r}]"
+        raise ValueError(f"This prediction is of a panel. Pass one unit's, such as {example}.")
     options = ("states",) if result.observations is None else ("observations", "states")
     of = _checks.choice("of", of or options[0], options)
     draws = np.asarray(jax.vmap(jax.vmap(_picker(select)))(getattr(result.check(), of)), float)
