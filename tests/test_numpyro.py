@@ -1,4 +1,5 @@
 import pickle
+import types
 
 import arviz
 import jax
@@ -8,6 +9,7 @@ import numpyro
 import pytest
 from numpyro import distributions as dist
 from numpyro import handlers, infer
+from numpyro.contrib import control_flow
 
 import twistjax as tj
 from benchmarks import ward
@@ -99,6 +101,60 @@ def test_other_samplers_are_refused(kernel):
 def test_a_seeded_model_can_be_evaluated():
     values = infer.log_likelihood(handlers.seed(plain, 0), {"step": 1 + np.arange(50) / 1e6})["ys"]
     assert_mean(np.exp(values - kalman(walk(), YS[:6])[0]), 1, 0.02)
+
+
+DOSES = {"a": 1.0, "b": 3.0, "c": 1.0}
+STILL = tj.Gaussian(lambda p, x, t: (0.0, 1.0))
+
+
+def dosed(way):
+    """Each series is exactly its dose times 2, and its potential ignores the state."""
+    effect, clinic = numpyro.sample("effect", dist.Normal(0, 1)), types.SimpleNamespace()
+
+    def potential(p, x, y, t):
+        means = {
+            "variable": lambda: p * DOSES[name],
+            "attribute": lambda: p * clinic.dose,
+            "sampled": lambda: mean,
+        }
+        return jax.scipy.stats.norm.logpdf(y, means[way]())
+
+    model = tj.Model(STILL, STILL, potential, effect)
+    for name, clinic.dose in DOSES.items():
+        mean = effect * clinic.dose if way == "sampled" else None
+        observe(name, model, np.full(2, 2 * clinic.dose), method=tj.Bootstrap(), n_particles=1)
+
+
+@pytest.mark.parametrize("way", ["variable", "attribute", "sampled"])
+def test_functions_are_taken_as_they_were_at_the_call(way):
+    def exact(effect):
+        means = np.repeat(list(DOSES.values()), 2)
+        return dist.Normal().log_prob(jnp.append(means * (2 - effect), effect)).sum()
+
+    value = infer.util.log_density(handlers.seed(dosed, 0), (way,), {}, {"effect": 0.5})[0]
+    np.testing.assert_allclose(value, exact(0.5), 1e-5)
+    if way != "attribute":
+        kernel = ParticleNUTS(dosed)
+        state = jax.jit(lambda s: kernel.sample(s, (way,), {}))(kernel.init(KEY, 0, None, (way,)))
+        found = -state.potential_energy, -state.z_grad["effect"]
+        np.testing.assert_allclose(found, jax.value_and_grad(exact)(state.z["effect"]), 1e-4)
+
+
+def within(loop):
+    step = numpyro.sample("step", dist.LogNormal(0, 0.7))
+
+    def body(ys):
+        observe("ys", walk(step=step), ys, method=tj.Bootstrap())
+
+    if loop is control_flow.cond:
+        return loop(step > 1, body, body, jnp.ones(6))
+    return loop(lambda _, ys: (None, body(ys)), None, jnp.ones((2, 6)))
+
+
+@pytest.mark.parametrize("loop", [control_flow.scan, control_flow.cond, jax.lax.scan])
+def test_a_site_inside_traced_control_flow_is_named(loop):
+    with pytest.raises(ValueError, match="'ys' is inside `scan`, `cond`"):
+        run(ParticleNUTS(lambda: within(loop)))
 
 
 def rounding(step):

@@ -1,14 +1,16 @@
-"""A NumPyro model's `observe` sites, in groups that share their compiled code."""
+"""A NumPyro model's `observe` sites, in groups. Those that compute the same share their code."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from numpyro import primitives
 
 from twistjax._numerics import control
-from twistjax.numpyro._site import Filter, Filtered, Inputs, Simulated
+from twistjax.numpyro._site import Filter, Filtered, Simulated, misplaced
 
 
 class Group(NamedTuple):
@@ -17,8 +19,19 @@ class Group(NamedTuple):
 
     def each(self, f: Callable[..., Any], *rows: Any) -> Any:
         """`f(inputs, *row)` for each site, stacked."""
-        inputs: Inputs = jax.tree.map(lambda *a: jnp.stack(a), *(s.inputs for s in self.sites))
-        return control.each(lambda row: f(*row), (inputs, *rows))
+        alike: dict[Any, list[int]] = {}
+        for i, site in enumerate(self.sites):
+            alike.setdefault(site.frozen.code, []).append(i)
+
+        def part(numbers: list[int]) -> Any:
+            structure = jax.tree.structure(self.sites[numbers[0]].inputs)
+            columns = zip(*(jax.tree.leaves(self.sites[i].given) for i in numbers), strict=True)
+            inputs = jax.tree.unflatten(structure, map(jnp.stack, columns))
+            own = control.row(rows, np.array(numbers))
+            return control.each(lambda row: f(*row), (inputs, *own))
+
+        order = np.argsort(np.concatenate(list(alike.values())))
+        return jax.tree.map(lambda *a: jnp.concatenate(a)[order], *map(part, alike.values()))
 
 
 class Collector(primitives.Messenger):
@@ -27,6 +40,7 @@ class Collector(primitives.Messenger):
     def __init__(self) -> None:
         super().__init__()
         self._sites: dict[str, Filtered] = {}
+        self._trace = get_opaque_trace_state()
 
     def process_message(self, msg: Any) -> None:
         law, name = msg.get("fn"), msg.get("name")
@@ -36,6 +50,8 @@ class Collector(primitives.Messenger):
             law.log_prob(None)
         if not isinstance(law, Filtered):
             return
+        if get_opaque_trace_state() != self._trace:
+            raise misplaced(name)
         is_plain = law is msg["fn"] and msg["scale"] is None and not msg["cond_indep_stack"]
         if not is_plain or msg["value"] is not law.observed:
             raise ValueError(
@@ -50,7 +66,5 @@ class Collector(primitives.Messenger):
     def groups(self) -> list[Group]:
         groups: dict[Any, Group] = {}
         for site in self._sites.values():
-            leaves, structure = jax.tree.flatten(site.inputs)
-            kind = site.how, structure, *((a.shape, a.dtype) for a in leaves)
-            groups.setdefault(kind, Group(site.how, [])).sites.append(site)
+            groups.setdefault(site.kind, Group(site.how, [])).sites.append(site)
         return list(groups.values())

@@ -135,7 +135,7 @@ class ParticleNUTS(MCMCKernel):
         )
         if not (groups := self._groups(state.z, *inputs)):
             raise ValueError("The model has no `twistjax.numpyro.observe` site. Use NUTS itself.")
-        for site in (group.sites[0] for group in groups):
+        for site in {s.frozen.code: s for group in groups for s in group.sites}.values():
             model, series, _ = site.inputs
             if obstacle := unknown_score(model, traces_of(model, series).like, False):
                 raise TypeError(

@@ -15,7 +15,7 @@ from twistjax import _checks
 from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
-from twistjax._inspection import prepared
+from twistjax._inspection import matched
 from twistjax._inspection.traces import traces_of
 from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model
@@ -27,6 +27,7 @@ from twistjax._states.forecast import Observe
 from twistjax._twists.method import Method
 from twistjax._twists.methods.bootstrap import Bootstrap
 from twistjax.models import simulate
+from twistjax.numpyro._frozen import Frozen, afresh
 
 # Set while a model is only examined, so that any one key gives a fair estimate.
 examining: contextvars.ContextVar[bool] = contextvars.ContextVar("examining", default=False)
@@ -41,6 +42,14 @@ def _refusal(name: str) -> TypeError:
     )
 
 
+def misplaced(name: str) -> ValueError:
+    return ValueError(
+        f"Site {name!r} is inside `scan`, `cond` or another function that JAX traces, which "
+        "`observe` does not allow. Call it once for each series, in a Python loop. To choose "
+        "between parameters, use jnp.where."
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Filter:
     """The static options of a site."""
@@ -48,11 +57,15 @@ class Filter:
     learner: Learner
     settings: Settings
 
+    def blank(self, site: "Inputs") -> Twist | None:
+        return self.learner.blank(*site[:2]) if self._learns(site) else None
+
     def learn(self, site: "Inputs", seed: bits.Seed) -> Twist | None:
-        """None if the site has its own twist, or needs none."""
-        if site.twist or isinstance(self.learner.settled(*site[:2])[0], Bootstrap):
-            return None
-        return drive(self.learner.best, site.model, site.series, seed)
+        return drive(self.learner.best, *site[:2], seed) if self._learns(site) else None
+
+    def _learns(self, site: "Inputs") -> bool:
+        """Not if the site has its own twist, or needs none."""
+        return not (site.twist or isinstance(self.learner.settled(*site[:2])[0], Bootstrap))
 
     def run(self, site: "Inputs", seed: bits.Seed, learnt: Twist | None) -> Array:
         outcome = runs.run(seed, site.model, site.series, site.twist or learnt, self.settings)
@@ -83,17 +96,33 @@ def _evaluated(name: str, how: Filter, inputs: Inputs, seed: bits.Seed) -> Array
     return guarded(inputs, seed)
 
 
-class Filtered(distributions.Distribution):
+class _OfSeries(distributions.Distribution):
+    support = distributions.constraints.real
+    name: str
+
+    def tree_flatten(self) -> Any:
+        """NumPyro's `scan` and `cond` ask for this, to carry a site out of their bodies."""
+        raise misplaced(self.name)
+
+
+class Filtered(_OfSeries):
     """The law of a model's series. It knows the density of the observed one only."""
 
-    support = distributions.constraints.real
-
     def __init__(self, name: str, how: Filter, inputs: Inputs, key: Array | None):
-        self.name, self.how, self.inputs, self.key = name, how, inputs, key
+        self.name, self.how, self.given, self.key = name, how, inputs, key
+        self.frozen = Frozen(name, inputs.model, inputs.series)
+        # Sites of one kind have twists of one shape, whatever their functions close over.
+        blank = jax.eval_shape(lambda: how.blank(inputs))
+        leaves, structure = jax.tree.flatten((inputs, blank))
+        self.kind = how, structure, *((a.shape, a.dtype) for a in leaves)
         leaves = jax.tree.leaves(inputs.series.values)
         table = [a.reshape(len(a), -1) for a in leaves]
         self.observed = leaves[0] if len(leaves) == 1 else jnp.concatenate(table, 1)
         super().__init__((), self.observed.shape, validate_args=False)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.given._replace(model=self.frozen.model)
 
     def log_prob(self, value: Any) -> Array:
         is_own = value is self.observed or control.is_traced(value)
@@ -104,10 +133,8 @@ class Filtered(distributions.Distribution):
         return _evaluated(self.name, self.how, self.inputs, bits.seed_from(self.key))
 
 
-class Simulated(distributions.Distribution):
+class Simulated(_OfSeries):
     """The law of a model's series, to draw from."""
-
-    support = distributions.constraints.real
 
     def __init__(self, name: str, model: Model, length: int, observe: Observe | None):
         self.name, self._draw = name, lambda key: simulate(key, model, length, observe)[1]
@@ -140,7 +167,8 @@ def observe(
 
     Args:
         name: The site's name.
-        model: The state-space model. Its `params` may depend on other sites.
+        model: The state-space model. Its `params` may depend on other sites. Its functions are
+            taken as they are at this call, so they may read a loop's variable.
         observations: As for `particle_filter`. With None, the site draws a new series, for
             `Predictive`.
         n_particles: The particles of the one run behind each likelihood.
@@ -155,13 +183,14 @@ def observe(
         The observations, or the series that was drawn.
     """
     check_arguments(model, method, twist)
+    model = afresh(model)
     if observations is None:
         if length is None:
             raise TypeError(f"Site {name!r} has no observations, so pass the `length` to draw.")
         return numpyro.sample(
             name, Simulated(name, model, _checks.count("length", length), observe)
         )
-    inputs = Inputs(model, prepared(model, observations, missing), twist and twist._alone())
+    inputs = Inputs(*matched(model, observations, missing), twist and twist._alone())
     # NumPyro's samplers supply a constant key where they find no `seed`, and that must not count.
     is_seeded = any(isinstance(handler, handlers.seed) for handler in primitives._PYRO_STACK)
     key = numpyro.prng_key() if is_seeded else jax.random.key(0) if examining.get() else None
