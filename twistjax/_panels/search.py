@@ -20,24 +20,38 @@ _MOST_PASSES = 60
 _PROGRESS = 1.0  # of log-likelihood in a pass, for each unit, at which the walk stays as wide
 
 
+Score = tuple[float, float]  # as from `Surface.wander`
+
+
 def _from(
     surface: Surface, rng: Rng, space: Space, start: np.ndarray, note: Callable[..., Any]
-) -> tuple[float, np.ndarray]:
-    """The end, or the start if that was better, with its log-likelihood."""
+) -> tuple[Score, np.ndarray]:
+    """The end, or the start if that was better, with its score."""
     floor = 0.3 * space.scales(start)  # so that a coordinate can pass through zero
-    z, size = start, _WIDEST
-    first, best = surface.wander(rng, z, floor, 0)[0].sum(), -np.inf
-    note(z, first)
+
+    def one_pass(z: np.ndarray, size: float) -> tuple[Score, np.ndarray]:
+        scores, drift = surface.wander(rng, z, np.maximum(space.scales(z), floor), size)
+        return tuple(scores.sum(0)), z + drift
+
+    def level(score: Score) -> float:
+        return -np.inf if score[0] else score[1]
+
+    z, size, margin = start, _WIDEST, _PROGRESS * (len(surface.names) + 2)
+    first, best = one_pass(z, 0)[0], (-np.inf, -np.inf)
+    note(z, level(first))
     for _ in range(_MOST_PASSES):
-        levels, drift = surface.wander(rng, z, np.maximum(space.scales(z), floor), size)
-        z, level = z + drift, levels.sum()
-        note(z, level)
-        size *= 1 if level > best + _PROGRESS * (len(surface.names) + 2) else _COOLING
-        best = max(best, level)
+        score, z = one_pass(z, size)
+        note(z, level(score))
+        size *= 1 if score > (best[0], best[1] + margin) else _COOLING
+        best = max(best, score)
         if size < _NARROWEST:
             break
-    last = surface.wander(rng, z, floor, 0)[0].sum()
+    last = one_pass(z, 0)[0]
     return (last, z) if last >= first else (first, start)
+
+
+def _best(scores: Any) -> int:
+    return max(range(len(scores)), key=lambda i: tuple(scores[i]))
 
 
 def search(
@@ -56,11 +70,12 @@ def search(
         _from(surface, rng, space, z, lambda *step, i=i: note(i, *step))
         for i, z in enumerate(starts)
     ]
-    levels, ends = map(np.array, zip(*searches, strict=True))
-    best = int(levels.argmax())
+    scores, ends = map(np.array, zip(*searches, strict=True))
+    best = _best(scores)
     if len(ends) > 1:
         ends[:, shared] = ends[best, shared]
-        suited = np.argmax([surface.wander(rng, z, space.scales(z), 0)[0] for z in ends], 0)
+        by_unit = np.stack([surface.wander(rng, z, space.scales(z), 0)[0] for z in ends], 1)
+        suited = map(_best, by_unit)
         for own, start in zip(map(coordinates.own, surface.names), suited, strict=True):
             ends[best, own] = ends[start, own]
     return best, ends[best]

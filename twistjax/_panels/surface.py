@@ -26,7 +26,6 @@ from twistjax._programs.workers import Workers, on_threads, stacked
 Rng = np.random.Generator
 
 _SWARM = 512  # particles of iterated filtering
-_FAILURE = -1e3  # the score of a time that no particle explains
 
 
 class Anchor(NamedTuple):
@@ -164,8 +163,9 @@ class Surface:
     ) -> tuple[np.ndarray, np.ndarray]:
         """One pass of iterated filtering in each unit, whose random walk has an sd of `size`.
 
-        Gives each unit's log-likelihood under that walk, and the mean drift of each coordinate over
-        the units that depend on it.
+        Gives each unit's score under that walk, and the mean drift of each coordinate over the
+        units that depend on it. A score is a pair, to compare in order: minus the number of times
+        that no particle explains, and the log-likelihood of the others.
         """
         seeds, real = _seeds(rng, len(self.names)), bits.real()
         dynamic = [len(part.places) and self._is_dynamic(u) for u, part in enumerate(self._parts)]
@@ -181,14 +181,17 @@ class Surface:
             run = wander(
                 seeds[u], model, series, *(a.astype(real) for a in arrays), part.space, _SWARM
             )
-            increments, means = np.asarray(run.log_increment), np.asarray(run.mean)
+            increments, means = np.asarray(run.log_increment)[:length], np.asarray(run.mean)
             self._tick(1)
             # The last times alone would be fitted too well, so average over the second half.
             drift = np.nan_to_num(means[length // 2 : length].mean(0))
-            return np.append(drift, np.fmax(increments[:length], _FAILURE).sum(dtype=float))
+            failed = ~np.isfinite(increments)
+            return np.r_[drift, increments[~failed].sum(dtype=float), np.flatnonzero(failed)]
 
-        results, drift, counts = self._map(task), np.zeros(len(z)), np.zeros(len(z))
-        for part, result in zip(self._parts, results, strict=True):
-            drift[part.places] += result[:-1]
+        scores, drift, counts = [], np.zeros(len(z)), np.zeros(len(z))
+        for part, result in zip(self._parts, self._map(task), strict=True):
+            own, (level, *failures) = np.split(result, [len(part.places)])
+            scores.append((-len(failures), level))
+            drift[part.places] += own
             counts[part.places] += 1
-        return np.array([result[-1] for result in results]), scales * drift / counts
+        return np.array(scores), scales * drift / counts
