@@ -20,6 +20,7 @@ from twistjax._fitting.fitter import Fitter
 KEY = jax.random.key(0)
 POSITIVE = (0, None)
 QUICK = {"max_rounds": 1, "method": tj.Bootstrap(), "n_particles": 64}
+WARD = 30  # people
 CHEAP = {"method": tj.Bootstrap(), "n_particles": 1024}
 
 
@@ -42,14 +43,37 @@ def standard_errors(f, x):
     return np.sqrt(np.diag(np.linalg.inv(-np.array(second) / 4))) * np.diag(steps)
 
 
-def exact_interval(f, x, k, guesses):
-    """The 95% profile interval of coordinate `k`, by secants from `guesses` at its ends."""
-    cutoff = f(x) - stats.chi2.ppf(0.95, 1) / 2
+def exact_interval(f, x, k, bounds=None):
+    """The 95% profile interval of coordinate `k`, from the maximum `x`, within a row of `bounds`
+    for each coordinate. It walks outwards, and starts each search from the last."""
+    box = np.array([(None, None)] * len(x) if bounds is None else list(bounds), float)
+    box = np.where(np.isnan(box), [-np.inf, np.inf], box + np.array([1e-6, -1e-6]))
+    cutoff, units = f(x) - stats.chi2.ppf(0.95, 1) / 2, np.maximum(abs(x), 0.1)
+    others = np.delete(units, k)
 
-    def excess(value):
-        return highest(lambda w: f(np.insert(w, k, value)), np.delete(x, k))[0] - cutoff
+    def end(way, limit):
+        w = np.delete(x, k) / others
 
-    return np.array([optimize.newton(excess, g, x1=1.01 * g, rtol=1e-3) for g in guesses])
+        def excess(value):
+            best = optimize.minimize(
+                lambda u: -f(np.insert(u * others, k, value)),
+                w,
+                bounds=np.delete(box, k, 0) / others[:, None],
+                tol=1e-8,
+            )
+            w[:] = best.x
+            return -best.fun - cutoff
+
+        inner = x[k]
+        for distance in 0.1 * units[k] * 1.5 ** np.arange(25):
+            outer = np.clip(x[k] + way * distance, *box[k])
+            if excess(outer) < 0:
+                return optimize.brentq(excess, inner, outer, xtol=distance / 500)
+            if (inner := outer) == limit:
+                break
+        return limit
+
+    return np.array([end(-1, box[k, 0]), end(1, box[k, 1])])
 
 
 def kalman_function(model, ys, names):
@@ -115,7 +139,7 @@ def accuracy():
         interval = np.array(tj.profile(KEY, model, ys, fit.names[-1], values, starts=fit).interval)
         f, x = kalman_function(model, ys, names), flat(fit.params, names)
         top, place = highest(f, x)
-        ends = exact_interval(f, place, len(x) - 1, interval.astype(float))
+        ends = exact_interval(f, place, len(x) - 1, [bounds[n.split("[")[0]] for n in fit.names])
         ratios = flat(fit.params_se, names) / standard_errors(f, place)
         table.add(
             {
@@ -125,6 +149,84 @@ def accuracy():
                 "worst error of a standard error": abs(ratios - 1).max(),
                 "worst error of an end, over the width": abs(interval - ends).max() / np.ptp(ends),
                 "seconds": seconds,
+            }
+        )
+
+
+def _sis_day(key, p, x, t):
+    infect, recover = jax.random.split(key)
+    ill = tj.random.binomial(infect, WARD - x, -jnp.expm1(-p["beta"] * x / WARD - 0.01))
+    return x + ill - tj.random.binomial(recover, x, -jnp.expm1(-p["gamma"]))
+
+
+SIS = tj.Model(
+    lambda key, p, x, t: 3.0,
+    _sis_day,
+    lambda p, x, y, t: tj.logpmf.poisson(y, p["reporting"] * x + 0.1),
+    {"beta": 0.6, "gamma": 0.25, "reporting": 0.7},
+)
+SIS_BOUNDS = {"beta": POSITIVE, "gamma": POSITIVE, "reporting": (0, 1)}
+
+
+def sis_data(seed, length=30):
+    """An epidemic without immunity in a ward, and its exact log-likelihood in `SIS_BOUNDS`."""
+    states, rng = np.arange(WARD + 1), np.random.default_rng(seed)
+
+    def moves(beta, gamma):
+        chances = -np.expm1(-beta * states / WARD - 0.01)
+        ill = stats.binom.pmf(states, (WARD - states)[:, None], chances[:, None])
+        stay = stats.binom.pmf(states, states[:, None], np.exp(-gamma))
+        return np.array([np.convolve(a, b)[: WARD + 1] for a, b in zip(ill, stay, strict=True)])
+
+    def f(x):
+        matrix, potentials = moves(*x[:2]), stats.poisson.pmf(ys[:, None], x[2] * states + 0.1)
+        return exact.forward(1.0 * (states == 3), lambda t: matrix, potentials)[0].sum()
+
+    (beta, gamma, reporting), path = flat(SIS.params, SIS_BOUNDS), [3]
+    for _ in range(length - 1):
+        path.append(rng.choice(states, p=moves(beta, gamma)[path[-1]]))
+    ys = rng.poisson(reporting * np.array(path) + 0.1).astype(float)
+    return ys, f
+
+
+def interval_errors(fit, f, bounds):
+    """For each of `fit.intervals`, the larger error of its ends, over the exact width."""
+    box = np.array(list(bounds.values()), float) + np.array([1e-6, -1e-6])
+    box, x = np.where(np.isnan(box), [-np.inf, np.inf], box), flat(fit.params, bounds)
+    units = np.maximum(abs(x), 0.1)
+    top = optimize.minimize(lambda u: -f(u * units), x / units, bounds=box / units[:, None]).x
+    errors = {}
+    for name, ends in fit.intervals.items():
+        right = exact_interval(f, top * units, list(bounds).index(name), bounds.values())
+        errors[name] = abs(np.array(ends) - right).max() / np.ptp(right)
+    return errors
+
+
+def intervals(n_keys):
+    """`fit.intervals` against exact profiles. Each key has its own data, but for the Nile."""
+    nile, flow = tj.models.local_level(100.0, 1e5), tj.datasets.nile()
+    variances = dict.fromkeys(["noise_variance", "step_variance"], POSITIVE)
+    by_kalman = flow, kalman_function(nile, flow, list(variances))
+    problems = {
+        "Nile": (nile, lambda _: by_kalman, variances, {}),
+        "ward": (SIS, sis_data, SIS_BOUNDS, {}),
+        "ward, 128 plain particles": (SIS, sis_data, SIS_BOUNDS, CHEAP | {"n_particles": 128}),
+    }
+    table = Table("fit_intervals")
+    for name, (model, data, bounds, options) in problems.items():
+        errors = []
+        for i in range(n_keys):
+            (ys, f), free = data(i), {"free": list(bounds), "bounds": bounds, "progress": False}
+            fit = tj.maximize(jax.random.key(i), model, ys, **free, **options)
+            errors += interval_errors(fit, f, bounds).values()
+        table.add(
+            {
+                "problem": name,
+                "free numbers": n_keys * len(bounds),
+                "have an interval": len(errors),
+                "within 10%": int(np.sum(np.array(errors) < 0.1)),
+                "median error": np.median(errors),
+                "worst error": max(errors),
             }
         )
 
@@ -250,9 +352,9 @@ def coverage(n_data_sets, **options):
         wald = abs(flat(fit.params, bounds) - true) <= 1.96 * flat(fit.params_se, bounds)
         profiles = [tj.profile(key, start, ys, name, starts=fit, **options) for name in bounds]
         low, high = np.transpose([result.interval for result in profiles])
-        printed = [name not in fit.not_quadratic for name in bounds]
-        printed &= np.isfinite(flat(fit.params_se, bounds))
-        return wald, printed, wald & printed, (low <= true) & (true <= high)
+        first, last = np.transpose([fit.intervals.get(name, [np.nan] * 2) for name in bounds])
+        printed = (first <= true) & (true <= last)
+        return wald, np.isfinite(first), printed, (low <= true) & (true <= high)
 
     table = Table("profile_coverage")
     kinds = "± 1.96 standard errors cover", "are printed", "are printed and cover", "profiles cover"
@@ -427,7 +529,7 @@ def race(name, seed, quick):
 
 
 def main():
-    parts = "accuracy", "wti", "epidemics", "ridges", "coverage", *COURSES
+    parts = "accuracy", "intervals", "wti", "epidemics", "ridges", "coverage", *COURSES
     args = arguments(
         __doc__,
         only={"nargs": "+", "choices": parts, "default": parts},
@@ -437,6 +539,7 @@ def main():
         return epidemics(1, **QUICK), race("dhaka", 0, True)
     studies = {
         "accuracy": accuracy,
+        "intervals": lambda: intervals(10),
         "wti": wti,
         "epidemics": lambda: epidemics(20),
         "ridges": lambda: exact_ridges(20),

@@ -13,11 +13,21 @@ from matplotlib import pyplot
 from scipy import optimize, stats
 
 import twistjax as tj
-from benchmarks.fitting import exact_interval, flat, highest, kalman_function, standard_errors
+from benchmarks.fitting import (
+    SIS,
+    SIS_BOUNDS,
+    exact_interval,
+    flat,
+    highest,
+    interval_errors,
+    kalman_function,
+    sis_data,
+    standard_errors,
+)
 from tests.helpers import KEY, assert_estimates
 from twistjax._data.observations import as_series
-from twistjax._fitting import surface, swarm
-from twistjax._fitting.interval import Point, end
+from twistjax._fitting import intervals, surface, swarm
+from twistjax._fitting.crossing import Point, end
 from twistjax._fitting.surface import Surface
 from twistjax._free import free_space
 
@@ -25,7 +35,7 @@ POSITIVE = (0, None)
 VARIANCES = dict.fromkeys(["noise_variance", "step_variance"], POSITIVE)
 NOISE = tj.Gaussian(lambda p, x, t: (0.0, 1.0))
 DOSES = np.linspace(0.1, 1, 10)
-REASONS = "finite|zero or NaN|settled|at a bound|flat|too noisy|runs fail|disagree"
+REASONS = "finite|zero or NaN|settled|at a bound|flat|too noisy|runs fail|not reliable|disagree"
 
 
 def _shape(p, x, y, t):
@@ -49,6 +59,10 @@ def _shape(p, x, y, t):
         -((a - 2) ** 2) - b**2 + 40 * x,  # very noisy
         -((a - 0.01) ** 2) / 2 - (b - a) ** 2 / 2 + 0.4 * x,  # a peak beside a bound
         -jnp.sum((a * DOSES / (b + DOSES) - 3 * DOSES / (4 + DOSES)) ** 2) / 2e-4,  # saturation
+        -((a - 2) ** 2)
+        - (b - 2) ** 2
+        - 200 * (t == 0) * jnp.log1p(2 * x**2) / 2,  # collapsed weights
+        jnp.maximum(-(b**2), 20 - (b - 30) ** 2 / 2),  # a higher peak, far away
     ]
     return jnp.select([p["shape"] == i for i in range(len(shapes))], shapes) / 4
 
@@ -79,10 +93,13 @@ def test_the_nile_from_a_poor_start(caplog):
     assert fit.converged and f(x) > top - 0.02 and fit.params["initial_mean"] == 1000
     assert_estimates(fit, f(x))
     assert fit.not_quadratic == ("step_variance",)
+    errors = interval_errors(fit, f, VARIANCES)
+    assert list(errors) == list(VARIANCES) and max(errors.values()) < 0.1
+    assert "95% interval" in repr(fit) and "profile" not in repr(fit)
     np.testing.assert_allclose(flat(fit.params_se, VARIANCES), standard_errors(f, place), rtol=0.1)
 
     result = tj.profile(KEY, model, flow, "step_variance", [10000, 100, 1000], starts=fit).check()
-    ends = exact_interval(f, place, 1, [250, 6000])
+    ends = exact_interval(f, place, 1, VARIANCES.values())
     np.testing.assert_allclose(result.interval, ends, atol=0.05 * np.ptp(ends))
     assert result.params["step_variance"][0] == pytest.approx(10000)
 
@@ -143,12 +160,60 @@ def test_a_simulator_with_every_kind_of_parameter():
     assert program.compile().memory_analysis().temp_size_in_bytes < 4 * large.params["u"].nbytes
 
 
+@pytest.mark.heavy
+def test_the_intervals_of_a_small_epidemic():
+    ys, f = sis_data(3)
+    options = {"method": tj.Bootstrap(), "n_particles": 1024, "n_starts": 1, "progress": False}
+    fit = tj.maximize(KEY, SIS, ys, bounds=SIS_BOUNDS, **options)
+    errors = interval_errors(fit, f, SIS_BOUNDS)
+    assert list(errors) == list(SIS_BOUNDS) and max(errors.values()) < 0.1
+
+
+def test_a_covariate_is_not_fitted():
+    def log_potential(p, x, y, t):
+        return jax.scipy.stats.norm.logpdf(y, p["effect"] * p["u"][t], 0.5)
+
+    u, ys = np.array([0, 1, 2, 3.0]), np.array([1, 1, 5, 5.0])
+    model = tj.Model(NOISE, NOISE, log_potential, {"effect": 1.0, "u": u})
+    fit = tj.maximize(KEY, model, ys, method=tj.Bootstrap(), n_particles=16, n_starts=1)
+    ends = u @ ys / (u @ u) + 1.96 * 0.5 / (u @ u) ** 0.5 * np.array([-1, 1])
+    assert fit.names == ["effect"] and fit.params["u"].tolist() == u.tolist()
+    np.testing.assert_allclose(fit.intervals["effect"], ends, atol=0.01)
+
+
+@pytest.mark.parametrize("limit", ["_MOST_FREE", "_MOST_COST"])
+def test_a_large_or_slow_fit_prints_no_interval(limit, monkeypatch):
+    monkeypatch.setattr(intervals, limit, 1)
+    fit = tj.maximize(KEY, *hill(11), **NOISY)
+    assert fit.converged and fit.intervals == {} and fit.not_quadratic == ("a", "b")
+    assert "95%" not in repr(fit) and 'tj.profile(key, model, observations, "a"' in repr(fit)
+
+
+def test_collapsed_weights_are_no_convergence():
+    """One particle holds all the weight, though the runs hardly scatter."""
+    model, ys = hill(18)
+    fit = tj.maximize(KEY, model, ys, **NOISY)
+    assert reasons(fit) == ["not reliable"] and "few particles" in fit.reason and not fit.intervals
+    with pytest.warns(tj.ModelWarning, match="maximum are not reliable.*lowest end are not"):
+        result = tj.profile(KEY, model, ys, "b", [-4.0, 8.0], starts=fit, **NOISY)
+    assert not result.converged.any() and not result.fit.converged
+
+
+def test_a_profile_that_beats_its_fit_finds_the_true_top():
+    with pytest.warns(tj.ModelWarning, match="beats `fit`"):
+        options = NOISY | {"free": [], "bounds": {}}
+        result = tj.profile(KEY, *hill(19, b=0.0), "b", [-9.0, 26.0, 33.0, 45.0], **options)
+    np.testing.assert_allclose(result.interval, stats.norm.interval(0.95, 30), atol=0.1)
+    assert not result.fit.converged
+
+
 @pytest.mark.parametrize("a", [0.0, 1e-12, 1.0, 1e4])
 def test_a_clear_peak_from_anywhere(a):
     fit = tj.maximize(KEY, *hill(0, a), n_starts=1, **HILL)
     assert fit.converged and not fit.reason
     np.testing.assert_allclose(flat(fit.params, "ab"), 2, atol=0.1)
     np.testing.assert_allclose(fit.covariance, [[1, 1], [1, 5]], rtol=0.1)
+    np.testing.assert_allclose(fit.intervals["a"], [0.04, 3.96], atol=0.2)
 
 
 @pytest.mark.parametrize("shape", [5, 6])
@@ -170,6 +235,7 @@ def test_a_maximum_at_a_bound():
     assert not fit.converged and fit.reason == "The likelihood is highest at a bound of a."
     assert fit.log_likelihood > -0.02 and np.isnan(fit.params_se["a"])
     assert fit.params_se["b"] == pytest.approx(0.5**0.5, rel=0.1)
+    np.testing.assert_allclose(fit.intervals["a"], [0, 1.92], atol=0.1)
 
 
 def test_a_noisy_peak_beside_a_bound_is_not_at_it():
@@ -277,14 +343,14 @@ def test_a_peak_with_a_gentle_side_is_no_ridge():
     assert fit.log_likelihood > -0.02 and np.isfinite(flat(fit.params_se, "ab")).all()
 
 
-def test_a_noisy_peak_with_shoulders_names_the_call_for_its_interval():
+def test_a_noisy_peak_with_shoulders():
     model, ys = hill(10, 4.0, 0.5)
     fit = tj.maximize(KEY, model, ys, **NOISY)
     assert reasons(fit) == [] and "b" in fit.not_quadratic
-    assert "needs a profile" in repr(fit) and "tj.profile(key, model, observations, " in repr(fit)
     edge = optimize.brentq(lambda b: 1.5 * np.tanh(b**2) + b**2 / 40 - 1.92, 0, 10)
     result = tj.profile(KEY, model, ys, "b", starts=fit, **NOISY)
     np.testing.assert_allclose(result.interval, [-edge, edge], rtol=0.25)
+    np.testing.assert_allclose(fit.intervals["b"], [-edge, edge], rtol=0.2)
 
 
 def test_a_noisy_quadratic_keeps_its_standard_errors():
@@ -308,7 +374,8 @@ def test_starts_that_disagree():
 def test_an_interval_spans_a_second_peak():
     model, ys = hill(4)
     fit = tj.maximize(KEY, model, ys, starts={"b": [-4.0, 4.0]}, **HILL)
-    assert fit.not_quadratic == ("b",)
+    assert "b" in fit.not_quadratic and not fit.intervals
+    assert "95%" not in repr(fit) and "tj.profile(key, model, observations, " in repr(fit)
     edge = (9 + 1.92**0.5) ** 0.5
     result = tj.profile(KEY, model, ys, "b", starts=fit, **HILL)
     np.testing.assert_allclose(result.interval, [-edge, edge], atol=0.05)
@@ -318,7 +385,7 @@ def test_continuing_a_fit():
     model, ys = hill(13, 30.0, 900.0)
     first = tj.maximize(KEY, model, ys, max_rounds=1, n_starts=1, **HILL)
     assert reasons(first) == ["settled"] and np.isnan(flat(first.params_se, "ab")).all()
-    assert first.log_likelihood < -0.05 and "unknown" in repr(first)
+    assert first.log_likelihood < -0.05 and not first.intervals
     fit = tj.maximize(KEY, model, ys, starts=first, method=tj.Bootstrap())
     assert fit.converged and len(fit.trace["start"]) > len(first.trace["start"])
 

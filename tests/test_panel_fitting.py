@@ -81,6 +81,7 @@ def test_the_fit_and_its_covariance(fit):
     assert fit.params_se["level"]["St"] == pytest.approx(SDS[1], rel=0.15)
     assert PANEL.model("Bath", fit.params).params["level"] == fit.params["level"]["Bath"]
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit) and "level.St. Ives" in repr(fit)
+    assert fit.intervals == {} and "tj.profile" in repr(fit)
     tj.plot.trace(fit, "slope")
 
 
@@ -129,6 +130,24 @@ def test_each_unit_climbs_from_the_start_that_suits_it():
     starts = {"level": {"a": [50.0, -50.0], "b": [-50.0, 50.0]}}
     fit = tj.maximize(KEY, panel, dict.fromkeys("ab", DATA["St"]), starts=starts, **OPTIONS)
     np.testing.assert_allclose([*fit.params["level"].values()], 50, atol=0.2)
+
+
+def test_starts_that_are_very_poor_do_not_tie():
+    """Each time costs over 1,000 at both starts. Only the second is on the higher hill."""
+
+    def observed(p, x, y, t):
+        return -0.5 * (abs(p["level"]) - 50) ** 2 + 500 * jax.numpy.sign(p["level"]) - 2000
+
+    panel = tj.Panel({"a": MODEL.replace(log_potential=observed, params={"level": 1.0})}, "level")
+    options = OPTIONS | {"free": None, "starts": {"level": [-50.0, 50.0]}, "n_particles": 16}
+    fit = tj.maximize(KEY, panel, {"a": np.zeros(4)}, **options)
+    assert fit.params["level"] == pytest.approx(50, abs=0.2)
+
+
+def test_a_unit_whose_runs_are_in_doubt_is_named():
+    data = DATA | {"St": DATA["St"] + 14 * (np.arange(8) == 3)}
+    fit = tj.maximize(KEY, PANEL, data, **OPTIONS | {"max_rounds": 2})
+    assert not fit.converged and "in 'St' are not reliable" in fit.reason
 
 
 def test_many_free_numbers_print_briefly():

@@ -20,6 +20,8 @@ CUTOFF = 1.92  # the fall at the ends of a 95% interval
 
 _LEAST_NOISE = 1e-4  # rounding
 _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1.0
+_BRIEF_DEPTH = 0.3  # the least, so that one round can reach the top
+_BRIEF_TOLERANCE = 0.25  # the gain of a last step, after which little is left
 _REPEATS = 4  # points of each design that are run twice, to measure the noise
 _TRIED = 8  # points of a design, at which a twist is tried
 _REACH = 3.0  # in radii of the design, for earlier runs to count
@@ -71,9 +73,9 @@ class Peak(NamedTuple):
         return self.surface.chart.position(self.w)
 
 
-def _directions(rng: Rng, d: int) -> np.ndarray:
+def _directions(rng: Rng, d: int, is_brief: bool = False) -> np.ndarray:
     """Opposite pairs in random orthogonal frames, at lengths that tell one degree from another."""
-    lengths = math.sqrt(d) * np.linspace(0.7, 1.25, max(3, -(-10 // d)))
+    lengths = math.sqrt(d) * np.linspace(0.7, 1.25, 2 if is_brief else max(3, -(-10 // d)))
     half = np.concatenate([length * np.linalg.qr(rng.normal(size=(d, d)))[0] for length in lengths])
     return np.concatenate([half, -half])
 
@@ -82,7 +84,8 @@ class _Climber:
     """The design is `w + bend(shape @ u)`, for |u| near √d. In u, `depth` is the curvature."""
 
     def __init__(self, surface: Surface, rng: Rng, w: np.ndarray, covariance: np.ndarray):
-        self.surface, self.rng, self.w, self.home = surface.near(rng, w), rng, w, w
+        self.surface = surface if surface.is_brief else surface.near(rng, w)
+        self.rng, self.w, self.home = rng, w, w
         self.shape, self.depth, self.widths = root_of(covariance), 1.0, np.zeros(len(w))
         self.prior, self.bend = Prior(), Bend()
         self.points, self.values = np.zeros((0, len(w))), np.zeros(0)
@@ -91,7 +94,7 @@ class _Climber:
         self.take_level()
 
     def take_level(self) -> None:
-        first = self.run([self.w] * _REPEATS)
+        first = self.run([self.w] * (2 if self.surface.is_brief else _REPEATS))
         self.compare(first[:-1], first[1:])
         self.level = np.median(first[first > -np.inf]) if first.max() > -np.inf else -np.inf
 
@@ -112,11 +115,14 @@ class _Climber:
     @property
     def least_depth(self) -> float:
         """At which the curvature shows above the noise."""
-        depth = np.clip(10 * self.noise / math.sqrt(len(self.w)), _LEAST_DEPTH, _MOST_DEPTH)
+        clear, least = (5, _BRIEF_DEPTH) if self.surface.is_brief else (10, _LEAST_DEPTH)
+        depth = np.clip(clear * self.noise / math.sqrt(len(self.w)), least, _MOST_DEPTH)
         return max(depth, self.noise)
 
     @property
     def tolerance(self) -> float:
+        if self.surface.is_brief:
+            return _BRIEF_TOLERANCE
         return 1e-3 + self.noise * max(len(self.w), 5) / 40
 
     def tune(self, most_runs: int) -> bool:
@@ -184,13 +190,15 @@ class _Climber:
 
     def survey(self) -> np.ndarray:
         """Run a design. Gives a curvature that would draw it in from where runs failed."""
-        d, chart, u = len(self.w), self.surface.chart, _directions(self.rng, len(self.w))
-        if np.linalg.norm(self.local(self.home, self.bend)) > math.sqrt(d) / 2:
+        d, chart, is_brief = len(self.w), self.surface.chart, self.surface.is_brief
+        u = _directions(self.rng, d, is_brief)
+        if not is_brief and np.linalg.norm(self.local(self.home, self.bend)) > math.sqrt(d) / 2:
             self.surface, self.home = self.surface.near(self.rng, self.w), self.w
         design = chart.inside(2 * chart.inside(self.place(u)) - self.place(u))  # reflected
-        repeated = self.rng.choice(len(u), _REPEATS, replace=False)
-        values = self.run(np.r_[design, design[repeated], [self.w] * 2])
-        self.compare(values[repeated], values[len(u) : -2])
+        n_repeats, n_centres = (2, 0) if is_brief else (_REPEATS, 2)
+        repeated = self.rng.choice(len(u), n_repeats, replace=False)
+        values = self.run(np.r_[design, design[repeated], np.tile(self.w, (n_centres, 1))])
+        self.compare(values[repeated], values[len(u) : len(u) + n_repeats])
         failed = (values[: len(u)] == -np.inf).reshape(2, -1)
         side, both = 2 * failed.ravel() @ u / len(u), u[: len(u) // 2][failed.all(0)]
         return 8 * np.outer(side, side) + 2 * both.T @ both / d
@@ -333,7 +341,8 @@ def climb(
 ) -> Peak:
     """Climb from `w`. A guess at the `covariance` and the `bend` saves time.
 
-    A final climb chooses its runs. One that may fall short by `slack` ends sooner.
+    A final climb chooses its runs. One that may fall short by `slack` ends sooner. A brief one
+    keeps the twist that its surface has.
     """
     if not len(w):
         return Peak(surface, w, surface.apart(rng, [w] * 2).mean(), shortfall=0, settled=True)

@@ -1,11 +1,10 @@
-"""What a peak's curvature cannot tell: flat ridges, walls, and whether its intervals hold."""
+"""What a peak's curvature cannot tell: flat ridges and walls."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from twistjax._fitting.climb import CUTOFF, Peak
+from twistjax._fitting.climb import Peak
 from twistjax._fitting.matrices import inverse
 from twistjax._fitting.ridge import Ridge
 from twistjax._fitting.surface import Rng
@@ -13,13 +12,10 @@ from twistjax._fitting.surface import Rng
 FLAT = 0.5  # a fall that the data hardly notice
 CORRECTIONS = 4  # the rounds that it may take to get back onto a ridge
 
-_SDS = (2 * CUTOFF) ** 0.5
 _LEVEL = 0.05  # one that is as good as none
 _THIN = 3.0  # an sd, over that when the other coordinates are held
 _LOG_REACH = 2.0  # how far a log is moved, to see whether it matters
 _HALVINGS = 10  # of the way to a failure
-_PRECISION = 0.08  # of a fall at the end of an interval
-_MOST_MISS = 0.25  # of an interval's end, over its distance from the estimate
 
 
 class Flatness(NamedTuple):
@@ -87,37 +83,3 @@ def wall(rng: Rng, peak: Peak) -> np.ndarray | None:
         else:
             return outer
     return None
-
-
-def far_from_quadratic(
-    rng: Rng, peak: Peak, covariance: np.ndarray, known: np.ndarray
-) -> np.ndarray:
-    """For each `known` value, whether runs contradict the ends of its Wald interval.
-
-    The profile lies above every run, and a bend may overshoot so far out. So an end is too steep
-    only if it is so both along the bend and straight on.
-    """
-    chart, rows = peak.surface.chart, np.flatnonzero(known)
-    jacobian, estimates = chart.jacobian(peak.w)[rows], chart.values(peak.w)[rows]
-    errors = np.sqrt(np.sum(jacobian @ covariance * jacobian, 1))
-    steps = (1 + _MOST_MISS) * _SDS * jacobian @ covariance / errors[:, None]
-    ends = np.concatenate([-steps, steps])
-    guesses = [ends, peak.bend(ends)] if np.any(peak.bend.sizes) else [ends]
-    points, shape = chart.inside(peak.w + np.concatenate(guesses)), (len(guesses), 2, len(rows))
-    reached = np.array([chart.values(w)[k] for w, k in zip(points, itertools.cycle(rows))])
-    n = int(np.clip((peak.noise / _PRECISION) ** 2, 1, 4))
-    pooled, doubt = peak.surface.replace(n_runs=n * peak.surface.n_runs), 3 * peak.noise / n**0.5
-    falls = peak.level - pooled.apart(rng, points).reshape(shape)
-    expected = ((reached.reshape(shape) - estimates) / errors) ** 2 / 2
-    misses = (falls > expected / (1 - _MOST_MISS) ** 2 + doubt).all(0)
-    misses |= (falls < expected / (1 + _MOST_MISS) ** 2 - doubt).any(0)
-    low, high = chart.space.value_bounds[:, rows]
-    is_cut = np.minimum(estimates - low, high - estimates) < (1 - _MOST_MISS) * _SDS * errors
-    return np.isin(np.arange(len(known)), rows[misses.any(0) | is_cut])
-
-
-def misses_a_rival(peak: Peak, rivals: list[Peak], errors: np.ndarray) -> np.ndarray:
-    """For each value, whether its Wald interval leaves out a rival peak that is nearly as high."""
-    space = peak.surface.chart.space
-    values = np.array([space.values(p.z) for p in (peak, *rivals) if p.level > peak.level - CUTOFF])
-    return (abs(values - values[0]) > _SDS * errors).any(0)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax._likelihood.verdict import reasons
 from twistjax._numerics.linalg import dot
 from twistjax._numerics.particles import PyTree
 from twistjax._space import Entry, Space, named_leaves, with_leaves
@@ -20,6 +21,7 @@ from twistjax._table import is_one_result, table
 STATIC = {"static": True}
 
 _MOST_ROWS = 12
+_FAIR = 0.25  # the most that a fair Wald interval misses an end by, over its own half-width
 
 
 @jax.tree_util.register_dataclass
@@ -41,8 +43,11 @@ class Fit(Checked):
         trace: The search, in a dict with a row for each step: its "start", its "params", a rough
             "log_likelihood", and whether its runs were "twisted".
         reason: Why `converged` is false, or "".
-        not_quadratic: Those of `names` for which the estimate ± 1.96 standard errors is no fair
-            interval. `profile` gives one. A panel's fit does not look for them.
+        intervals: The 95% likelihood interval `(low, high)` of each of `names` that has one. They
+            are not sought for a panel, for many free numbers or for a slow model. `profile` gives
+            any that is left out.
+        not_quadratic: Those of `names` whose estimate ± 1.96 standard errors is not known to be a
+            fair interval: it is far from the one in `intervals`, or there is none to compare with.
     """
 
     params: PyTree
@@ -57,8 +62,10 @@ class Fit(Checked):
     reason: str = dataclasses.field(metadata=STATIC)
     _space: Space = dataclasses.field(metadata=STATIC)
     _rivals: np.ndarray  # the positions at which the other starts ended
+    intervals: dict[str, tuple[Array, Array]] = dataclasses.field(default_factory=dict)
     not_quadratic: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
     _kinds: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)  # of a panel's entries
+    _doubts: int = dataclasses.field(default=0, metadata=STATIC)  # of the runs at the estimate
 
     _shown = ("log_likelihood", "standard_error", "converged", "status")
 
@@ -67,7 +74,7 @@ class Fit(Checked):
         return super().__getstate__() | {"_space": dataclasses.astuple(self._space)[0]}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(stored)
+        vars(self).update({"intervals": {}} | stored)
         if isinstance(self._space, Space):  # from when far bounds had plain logits
             shift, unit, _ = self._space.former_scale
             vars(self)["_rivals"] = (np.asarray(self._rivals) - shift) * unit
@@ -78,6 +85,22 @@ class Fit(Checked):
     def names(self) -> list[str]:
         """The free numbers, such as "rho", "noise.sd" or "beta[2]"."""
         return self._space.labels
+
+    @property
+    def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """And their standard errors, in the order of `names`."""
+        leaves = named_leaves(self.params)
+        values = np.concatenate([np.ravel(leaves[name]) for name in self._space.names])
+        return values, np.sqrt(np.diag(self.covariance))
+
+    def _with_intervals(self, intervals: dict[str, tuple[Array, Array]]) -> "Fit":
+        def is_fair(name: str, value: float, error: float) -> bool:
+            ends = (np.array(intervals.get(name, np.nan)) - value) / (1.96 * error)
+            return bool(np.all(abs(ends - [-1, 1]) < _FAIR))
+
+        rows = zip(self.names, *self._estimates, strict=True)
+        unfair = tuple(row[0] for row in rows if row[2] > 0 and not is_fair(*row))
+        return dataclasses.replace(self, intervals=intervals, not_quadratic=unfair)
 
     def _briefly(self, values: np.ndarray, errors: np.ndarray) -> Iterator[tuple[str, ...]]:
         """A panel's rows. In a long table, an entry has one for all the units."""
@@ -97,37 +120,43 @@ class Fit(Checked):
     def __repr__(self) -> str:
         if not is_one_result(self.status):
             return super().__repr__()
-        leaves = named_leaves(self.params)
-        values = np.concatenate([np.ravel(leaves[name]) for name in self._space.names])
-        errors = np.sqrt(np.diag(self.covariance))
-
-        def interval(name: str, value: float, error: float) -> str:
-            if name in self.not_quadratic:
-                return "needs a profile"
-            ends = value - 1.96 * error, value + 1.96 * error
-            digits = np.clip(2 + np.log10(max(abs(value), error) / error), 3, 8) if error > 0 else 0
-            return " to ".join(f"{end:.{round(digits)}g}" for end in ends) if digits else "unknown"
-
-        rows: list[tuple[str, ...]] = [
-            (name, f"{value:.6g}", f"{error:.3g}", interval(name, value, error))
+        values, errors = self._estimates
+        header = ["parameter", "estimate", "standard error"]
+        rows = [
+            (name, f"{value:.6g}", f"{error:.3g}")
             for name, value, error in zip(self.names, values, errors, strict=True)
         ]
-        header = "parameter", "estimate", "standard error", "95% interval"
-        if self._kinds:
-            rows = [*self._briefly(values, errors)]
         lines = [
             f"log_likelihood: {self.log_likelihood:.3f} ± {self.standard_error:.2g}",
             f"converged: {self.converged}" + f". {self.reason}" * bool(self.reason),
             f"status: {Status(int(self.status)).name}",
-            *table([header[: len(rows[0])], *rows]),
         ]
-        if self.not_quadratic:
+        if self._kinds:
+            lines += table([header, *self._briefly(values, errors)])
+        elif self.intervals:
+            spans = {name: _span(*map(float, ends)) for name, ends in self.intervals.items()}
+            lines += table([[*header, "95% interval"], *([*r, spans.get(r[0], "")] for r in rows)])
+        else:
+            lines += table([header, *rows])
+        others = np.array(self.names)[~self._space.is_share].tolist()
+        if lacking := [name for name in others if name not in self.intervals]:
             lines.append(
-                f"The likelihood is far from quadratic in {', '.join(self.not_quadratic)}. For an "
-                f'interval, call tj.profile(key, model, observations, "{self.not_quadratic[0]}", '
+                f'For an interval, call tj.profile(key, model, observations, "{lacking[0]}", '
                 "starts=fit)."
             )
         return "\n  ".join(["Fit", *lines])
+
+
+def _span(low: float, high: float) -> str:
+    """With digits enough to show the width to about a hundredth."""
+    digits = round(np.clip(2.5 + np.log10(max(-low, high) / (high - low)), 3, 8))
+    return " to ".join(f"{float(f'{end:.{digits}g}'):.8g}" for end in (low, high))
+
+
+def doubted(doubts: int, where: str = "the estimate") -> list[str]:
+    """What to tell the user, if a verdict has `doubts`."""
+    advice = reasons(Status.OK, doubts, 0)
+    return [f"The runs at {where} are not reliable. {advice}"] if doubts else []
 
 
 def params_from(fit: Fit, space: Space, base: PyTree) -> PyTree:

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from twistjax._fitting.chart import Chart
-from twistjax._fitting.climb import Peak, climb
-from twistjax._fitting.diagnosis import far_from_quadratic, flatness, misses_a_rival, wall
-from twistjax._fitting.fit import Fit
+from twistjax._fitting.climb import CUTOFF, Peak, climb
+from twistjax._fitting.diagnosis import flatness, wall
+from twistjax._fitting.fit import Fit, doubted
 from twistjax._fitting.hills import Hill, disagreement, is_near, merged
+from twistjax._fitting.intervals import likelihood_intervals
 from twistjax._fitting.matrices import conditional
 from twistjax._fitting.search import search
 from twistjax._fitting.surface import TOLERANCE, Kind, Rng, Surface
@@ -36,6 +37,7 @@ class Fitter:
     params: PyTree
     n_rounds: int
     show: Callable[[float], Any]
+    seeks_intervals: bool
     rows: list[tuple[int, bool, float, np.ndarray]] = dataclasses.field(default_factory=list)
 
     def note(self, start: int, z: np.ndarray, level: float, twisted: bool = False) -> None:
@@ -91,7 +93,8 @@ class Fitter:
         chart = peak.surface.chart
         space, names = chart.space, np.array(chart.space.labels)
         value = peak.surface.measure(rng, peak.w, 32)
-        own, skewed = np.full((len(names), len(names)), np.nan), np.zeros(len(names), bool)
+        own, is_peaked = np.full((len(names), len(names)), np.nan), np.zeros(len(names), bool)
+        doubts = int(value.doubts) if value.status == Status.OK else 0
         reasons = []
         if peak.level == -np.inf:
             reasons.append("No start led to a finite likelihood.")
@@ -122,15 +125,20 @@ class Fitter:
             own = jacobian @ covariance @ jacobian.T
             known = ~(at_bound | is_flat) & (np.diag(own) > 0)
             own = np.where(np.outer(known, known), own, np.nan)
-            skewed = far_from_quadratic(rng, peak, covariance, known)
-            skewed |= misses_a_rival(peak, [hill.peak for hill in hills[1:]], np.sqrt(np.diag(own)))
+            is_peaked = ~(is_flat | space.is_share)  # a share cannot be held alone
         if peak.noise > 2 * TOLERANCE:
             reasons.append(
                 f"Likelihoods scatter by {peak.noise:.2g}, which is too noisy. Raise `n_particles`."
             )
         if value.status != Status.OK and peak.level > -np.inf:
             reasons.append("Some runs fail at the estimate. `check()` tells where.")
-        reason = " ".join(reasons + disagreement([Hill(peak, backers), *hills[1:]]))
+        reasons += doubted(doubts) + disagreement([Hill(peak, backers), *hills[1:]])
+        reason, intervals = " ".join(reasons), {}
+        # An interval would have to span a rival peak, which is a job for `profile`.
+        stands_alone = all(hill.peak.level < peak.level - CUTOFF for hill in hills[1:])
+        if self.seeks_intervals and stands_alone and value.reliable:
+            top = float(value.log_likelihood)
+            intervals = likelihood_intervals(rng, peak, top, names[is_peaked].tolist())
 
         start, twisted, level, path = map(np.array, zip(*self.rows, strict=True))
         trace = {
@@ -155,6 +163,6 @@ class Fitter:
             reason=reason,
             _space=space,
             _rivals=np.reshape(rivals + [peak.z] * (len(backers) - 1), (-1, len(peak.w))),
-            not_quadratic=tuple(names[skewed].tolist()),
+            _doubts=doubts,
         )
-        return fit, peak
+        return fit._with_intervals(jax.tree.map(array, intervals)), peak

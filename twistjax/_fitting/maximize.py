@@ -114,7 +114,9 @@ def fitting(
         def show(level: float) -> None:
             bar.set_postfix_str(f"log-likelihood {level:.2f}", refresh=False)
 
-        fitter = Fitter(surface, model.params, max_rounds, show)
+        fitter = Fitter(
+            surface, model.params, max_rounds, show, seeks_intervals=call[0] == "maximize"
+        )
 
         def run() -> tuple[Fit, Peak]:
             if earlier:
@@ -165,7 +167,7 @@ def maximize(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Find the maximum of the likelihood, with standard errors, for any kind of kernel.
+    """Find the maximum of the likelihood, with standard errors and intervals, for any kernel.
 
     Iterated filtering (Ionides and others, 2015) carries each start to the right region. From the
     best, a trust-region search on a surrogate of the runs follows any ridge to the top, and gives
@@ -178,7 +180,8 @@ def maximize(
         observations: As for `particle_filter`.
         bounds: `(low, high)` by name, with None for no bound, or "simplex" for shares that are
             positive and sum to 1 along their last axis. Name a nested entry as "noise.sd".
-        fixed: The names of the entries of `params` that keep their values.
+        fixed: The names of the entries of `params` that keep their values. So does a table that
+            has a row for every time, and is read by time, unless `free` names it.
         free: The names of those that vary, in place of `fixed`. They may hold up to 64 numbers.
         starts: Starting points, stacked as for `sweep`. Or an earlier `Fit`, to continue it: its
             `free` and `bounds` then hold unless you give others.

@@ -14,16 +14,15 @@ from jax.typing import ArrayLike
 
 from twistjax import _checks
 from twistjax._fitting.climb import Peak
-from twistjax._fitting.fit import STATIC, Fit
+from twistjax._fitting.crossing import Axis, Maxima, Point, end, is_inside, outwards
+from twistjax._fitting.fit import STATIC, Fit, doubted
 from twistjax._fitting.fitter import array
 from twistjax._fitting.hills import is_near
-from twistjax._fitting.interval import Maxima, Point, cutoff, end, onward, root
 from twistjax._fitting.maximize import DEFAULTS, fitting, refuse_tracers
 from twistjax._fitting.ridge import Ridge
 from twistjax._free import one_number
 from twistjax._likelihood.verdict import Verdict
 from twistjax._model import Model, check_model
-from twistjax._names import labels
 from twistjax._numerics.particles import PyTree
 from twistjax._panels.panel import Panel
 from twistjax._panels.ridge import panel_maxima
@@ -31,7 +30,9 @@ from twistjax._space import Entry, Space
 from twistjax._status import Checked
 from twistjax._table import is_one_result, table
 
-_MOST_STEPS = 8  # to each side, where no values are given
+_STRIDE = 0.8  # between the values that are chosen, in sds
+_BEATEN = "A value of the profile beats `fit`, so that is not the maximum. Fit again from there."
+_HALVINGS = 4  # of the gaps beside a value that beats the fit, to find the true top
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +45,7 @@ class Profile(Checked):
         log_likelihood: At each, from fresh runs.
         standard_error: Its Monte Carlo error.
         params: The free entries at each, stacked as for `sweep`.
-        converged: Whether each search settled.
+        converged: Whether each search settled, and its runs are reliable.
         status: Each value's `Status`.
         failed_at: The time of each value's failure, or −1.
         interval: `(low, high)`, widened for Monte Carlo error. An end that lies past the values
@@ -97,7 +98,13 @@ class _Top(NamedTuple):
     @property
     def point(self) -> Point:
         error = math.hypot(self.value.standard_error, self.peak.shortfall)
-        return Point(self.t, float(self.value.log_likelihood), error, self.peak.settled)
+        level = float(self.value.log_likelihood)
+        doubts = self.value._doubts if isinstance(self.value, Fit) else int(self.value.doubts)
+        return Point(self.t, level, error, self.peak.settled, doubts * math.isfinite(level))
+
+
+def _depth(point: Point) -> float:
+    return np.nan_to_num(-point.log_likelihood, nan=np.inf)
 
 
 class _Profiler:
@@ -114,27 +121,30 @@ class _Profiler:
         tops = {t: self.at(t) for t in sorted(set(ts), key=lambda t: abs(t - self.ridge.start))}
         return [tops[t] for t in ts]
 
-    def chosen(self, bounds: list[float | None]) -> list[_Top]:
+    def chosen(self, axis: Axis) -> list[_Top]:
         """About an sd apart, until the profile has fallen past the cutoff, or meets a bound."""
         tops, top = [self.summit], self.summit.point
         if not math.isfinite(top.log_likelihood):
             return tops
 
-        def is_outside(point: Point) -> bool:
-            return root(top, point) > cutoff(top, point, self.quantile)
+        def at(t: float) -> Point:
+            tops.append(self.at(t))
+            return tops[-1].point
 
-        tops += map(self.at, self.ridge.rivals)
-        inside = sorted(each.point for each in tops if not is_outside(each.point))
-        for way, bound, last in zip((-1, 1), bounds, (inside[0], inside[-1]), strict=True):
-            for left in range(_MOST_STEPS, -1, -1):
-                t = top.t + way * onward(top, last, self.ridge.sd, root(top, last) + 0.8)
-                if bound is not None and (way * t > way * bound or not left):
-                    t = bound
-                tops.append(self.at(t))
-                last = tops[-1].point
-                if t == bound or is_outside(last):
-                    break
+        others = [at(t) for t in self.ridge.rivals]
+        inside = sorted(point for point in (top, *others) if is_inside(top, point, self.quantile))
+        for way, last in (-1, inside[0]), (1, inside[-1]):
+            outwards(top, last, way, axis, self.quantile, self.ridge.sd, _STRIDE, at)
         return sorted(tops, key=lambda top: top.t)
+
+    def _crest(self, best: Point, points: list[Point]) -> tuple[Point, list[Point]]:
+        """The top between the neighbours of the `best` of the `points`; and those with it added."""
+        for _ in range(_HALVINGS):
+            i = points.index(best)
+            middles = [(best.t + point.t) / 2 for point in points[max(i - 1, 0) : i + 2]]
+            new = [self.at(t).point for t in middles if math.isfinite(t) and t != best.t]
+            best, points = min([best, *new], key=_depth), sorted(points + new)
+        return best, points
 
     def interval(
         self, tops: list[_Top], bounds: list[float | None]
@@ -149,24 +159,26 @@ class _Profiler:
             finite, key=lambda p: p.log_likelihood - (p is not fitted) * (0.05 + 4 * p.error)
         )
         if best is not fitted:
-            reasons.append(
-                "A value beats `fit`, so that is not the maximum. Fit again from `params`."
-            )
+            best, points = self._crest(best, points)
+            reasons.append(_BEATEN)
         elif not fitted.settled:
             reasons.append("The search for the maximum had not settled.")
+        reasons += doubted(best.doubts, "the maximum")
 
         ends = []
         for way, word, bound in zip((-1, 1), ("lowest", "highest"), bounds, strict=True):
             side = [point for point in points[::way] if way * point.t > way * best.t]
-            t, firm = end(best, side, self.quantile, self.ridge.sd, lambda t: self.at(t).point)
+            t, point = end(best, side, self.quantile, self.ridge.sd, lambda t: self.at(t).point)
             if t is None and points[::way][-1].t == bound:
                 t = bound
             if t is None:
                 reasons.append(
                     f"The interval runs past the {word} of `values`. Give a wider range."
                 )
-            if not firm:
-                reasons.append(f"The search at the interval's {word} end had not settled.")
+            elif point is not best:
+                where = f"the interval's {word} end"
+                reasons += [f"The search at {where} had not settled."] * (not point.settled)
+                reasons += doubted(point.doubts, where)
             ends.append(t)
         return ends, reasons
 
@@ -190,19 +202,6 @@ def _maxima(*inputs: Any, **options: Any) -> Iterator[tuple[Space, Callable[[int
             return Maxima(fit, summit, ridge.start, ridge.sd, chart.linear[k], at, ts)
 
         yield fitter.surface.chart.space, holding
-
-
-def _coordinate(space: Space, name: str) -> tuple[int, Entry]:
-    """Which coordinate `name` is, and that coordinate as an entry of its own."""
-    direction = space.directions()[space.labels.index(name)]
-    if any(entry.simplex and name in labels(entry.name, entry.shape) for entry in space.entries):
-        raise ValueError(
-            f"{name!r} is a share of a simplex, which cannot be held alone. Write it as a "
-            "parameter in (0, 1), and the other shares as a simplex of the rest."
-        )
-    k = int(direction.argmax())
-    low, high = np.concatenate([[e.low, e.high] for e in space.entries], 1)[:, k].tolist()
-    return k, Entry(name, (), (low,), (high,))
 
 
 def _checked_values(values: Any, entry: Entry) -> np.ndarray:
@@ -254,39 +253,33 @@ def profile(
     call = "profile", {"name": name, "values": given, "level": float(level)}
     maxima, options = panel_maxima if isinstance(model, Panel) else _maxima, DEFAULTS | options
     with maxima(key, model, observations, [leaf], call, **options) as (space, holding):
-        k, entry = _coordinate(space, label)
-        given = None if given is None else _checked_values(given, entry)
-        ridge = holding(k)
-        fit, is_linear = ridge.fit, ridge.is_linear
-
-        @np.errstate(all="ignore")
-        def coordinate(value: float) -> float:
-            return float(value) if is_linear else entry.position(np.array(value)).item()
-
-        @np.errstate(all="ignore")
-        def value_at(t: float) -> float:
-            return t if is_linear else entry.value(np.array([t])).item()
-
-        bounds = [coordinate(x) if math.isfinite(x) else None for x in (*entry.low, *entry.high)]
+        axis = Axis.of(space, label)
+        given = None if given is None else _checked_values(given, axis.entry)
+        ridge = holding(axis.k)
+        fit, axis = ridge.fit, axis._replace(is_linear=ridge.is_linear)
         profiler = _Profiler(ridge, level)
         tops = (
-            profiler.chosen(bounds) if given is None else profiler.given([*map(coordinate, given)])
+            profiler.chosen(axis)
+            if given is None
+            else profiler.given([*map(axis.coordinate, given)])
         )
-        ends, reasons = profiler.interval(sorted(tops, key=lambda top: top.t), bounds)
+        ends, reasons = profiler.interval(sorted(tops, key=lambda top: top.t), axis.bounds)
 
+    if _BEATEN in reasons:
+        fit = dataclasses.replace(fit, converged=array(False, bool), reason=_BEATEN)
     if reasons:
         _checks.warn(f"The profile of {name!r} is in doubt. {' '.join(reasons)}")
     low, high = (
-        array(way * np.inf if t is None else value_at(t))
+        array(way * np.inf if t is None else axis.value(t))
         for way, t in zip((-1, 1), ends, strict=True)
     )
     path = np.array([space.values(top.peak.z) for top in tops])
     return Profile(
-        values=array([value_at(top.t) for top in tops] if given is None else given),
+        values=array([axis.value(top.t) for top in tops] if given is None else given),
         log_likelihood=array([top.value.log_likelihood for top in tops]),
         standard_error=array([top.value.standard_error for top in tops]),
         params=jax.tree.map(array, space.unflatten(path, model.params)),
-        converged=array([top.peak.settled for top in tops], bool),
+        converged=array([top.point.settled and not top.point.doubts for top in tops], bool),
         status=array([top.value.status for top in tops], np.int32),
         failed_at=array([top.value.failed_at for top in tops], np.int32),
         interval=(low, high),

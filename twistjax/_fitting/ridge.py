@@ -7,7 +7,7 @@ import numpy as np
 from twistjax._fitting.climb import Peak, climb
 from twistjax._fitting.matrices import conditional
 from twistjax._fitting.search import search
-from twistjax._fitting.surface import Rng
+from twistjax._fitting.surface import Rng, Surface
 
 _FARTHEST = 5.0  # that a ridge is followed in a straight line, in sds or in the last step's lengths
 _FAR_BELOW = 20.0  # the summit, for its curvature to be no guide
@@ -36,10 +36,28 @@ class Ridge:
             guesses += [summit.w + step, summit.w + summit.bend(step)]
         return np.delete(guesses, k, 1)
 
-    def at(self, rng: Rng, t: float, n_rounds: int, enough: float | None = None) -> Peak:
-        """The maximum at t. It is enough to reach the level `enough`, if one is given."""
+    def predicted(self, t: float) -> np.ndarray:
+        """The maximum at t, by the summit's curvature and bend alone."""
+        return self.summit.surface.chart.inside(np.insert(self._guesses(t)[-1], self.k, t))
+
+    def at(
+        self,
+        rng: Rng,
+        t: float,
+        n_rounds: int,
+        enough: float | None = None,
+        slack: float = 0.0,
+        surface: Surface | None = None,
+    ) -> Peak:
+        """The maximum at t, to within `slack`. It is enough to reach the level `enough`.
+
+        The runs are the summit's, unless another `surface` is given.
+        """
         summit, chart = self.summit, self.summit.surface.chart.holding(self.k, t)
-        cut, guesses = summit.surface.replace(chart=chart), chart.inside(self._guesses(t))
+        cut, guesses = (
+            (surface or summit.surface).replace(chart=chart),
+            chart.inside(self._guesses(t)),
+        )
         values = cut.apart(rng, guesses)
         w, covariance = guesses[values.argmax()], None
         if values.max() == -np.inf and len(w) and enough is None:
@@ -52,7 +70,7 @@ class Ridge:
         def is_enough(_: Any, __: Any, level: float) -> bool:
             return enough is not None and level > enough
 
-        slack = 0 if enough is None else 2 * summit.noise
+        slack = slack if enough is None else 2 * summit.noise
         peak = climb(cut, rng, w, covariance, n_rounds, is_enough, slack=slack)
         if peak.level > -np.inf and np.isfinite(t):
             self.known.append(summit.surface.chart.coordinates(peak.z))

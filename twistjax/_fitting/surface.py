@@ -118,6 +118,7 @@ class Surface:
     kind: Kind = Kind.SHARED
     n_runs: int = 1  # that are pooled in a value
     n_plain_particles: int = PLAIN_PARTICLES
+    is_brief: bool = False  # for climbs that start near a top, keep one twist, and need few runs
     twist: Callable[[], Twist] | None = None  # learnt on first use, which a replay never comes to
 
     @property
@@ -136,6 +137,12 @@ class Surface:
     def _cheap_share(self) -> float:
         """Of the largest plain run, that is too cheap to be worth saving."""
         return _CHEAP / self.estimator.cost(*self.copies[self.workers.local[0]], None)
+
+    @property
+    def cost(self) -> float:
+        """Of a value, roughly and without learning. It is counted from the plain run."""
+        plain = self._runner.cost(*self.copies[self.workers.local[0]], None)
+        return self.n_runs * plain * (1 if self.kind == Kind.PLAIN else _PRICE)
 
     @property
     def runs(self) -> tuple[Kind, int, int]:
@@ -184,7 +191,8 @@ class Surface:
 
     def near(self, rng: Rng, w: np.ndarray) -> "Surface":
         """With the twist that is shared learnt at `w`."""
-        learn = functools.partial(self._learn_best, _seeds(rng), self.chart.position(w))
+        way = self._learn if self.is_brief else self._learn_best
+        learn = functools.partial(way, _seeds(rng), self.chart.position(w))
         return self.replace(twist=functools.cache(learn))
 
     def without_twist(self, rng: Rng, w: np.ndarray, price: float = 1) -> "Surface | None":
@@ -267,7 +275,8 @@ class Surface:
 
     def apart(self, rng: Rng, points: Any) -> np.ndarray:
         """Log-likelihoods at points that lie too far apart to share a twist."""
-        return (self.replace(kind=Kind.OWN) if self.kind == Kind.SHARED else self)(rng, points)
+        is_shared = self.kind == Kind.SHARED and not self.is_brief
+        return (self.replace(kind=Kind.OWN) if is_shared else self)(rng, points)
 
     def measure(self, rng: Rng, w: np.ndarray, n: int) -> Verdict:
         """From `n` values' worth of fresh runs, which take turns with two twists."""

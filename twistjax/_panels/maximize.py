@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from twistjax import _checks
 from twistjax._checks import listed
 from twistjax._fitting import starts as starting
-from twistjax._fitting.fit import Fit, params_from
+from twistjax._fitting.fit import Fit, doubted, params_from
 from twistjax._free import free_space
 from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.verdict import Verdict
@@ -124,8 +124,9 @@ class Fitter:
             _space=space,
             _rivals=np.zeros((0, len(z))),
             _kinds=coordinates.kinds,
+            _doubts=int(verdict.doubts) if verdict.status == Status.OK else 0,
         )
-        return control.as_arrays(fit), peak, spread
+        return control.as_arrays(fit._with_intervals({})), peak, spread
 
     def _unknown(self, peak: Peak) -> np.ndarray:
         """The coordinates that are flat, or nearly so and still rising towards a bound."""
@@ -170,6 +171,8 @@ class Fitter:
                 f"Runs are so noisy that the maximum may be {peak.shortfall:.2g} higher. "
                 "Raise `n_particles`."
             )
+        if doubtful := [names[u] for u in np.flatnonzero(each.doubts)]:
+            reasons += doubted(int(total(each).doubts), f"the estimate in {listed(doubtful)}")
         return " ".join(reasons)
 
 

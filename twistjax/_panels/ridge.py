@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from twistjax._fitting.interval import Maxima
+from twistjax._fitting.crossing import Maxima
 from twistjax._likelihood.verdict import Verdict
 from twistjax._panels.climb import Peak, climb, distances
 from twistjax._panels.likelihood import total

@@ -1,0 +1,99 @@
+"""A fit's own likelihood intervals. Each is a profile of a few brief climbs, aimed at its ends."""
+
+import math
+
+import numpy as np
+
+from twistjax._fitting.climb import CUTOFF, Peak
+from twistjax._fitting.crossing import Axis, Point, end, outwards
+from twistjax._fitting.ridge import Ridge
+from twistjax._fitting.surface import Kind, Rng, Surface
+from twistjax._likelihood.estimator import COMPILING
+
+_QUANTILE = math.sqrt(2 * CUTOFF)
+_MOST_FREE = 6  # the work grows as their square, and beyond this is several times the fit's
+_MOST_COST = 10 * COMPILING  # a minute or two of one core
+
+_NOISE = 0.5  # of one value, at which a climb still ends close to its top
+_TOO_NOISY = 2 * _NOISE  # for a climb to be used
+_MOST_POOLED = 8  # times the runs of the fit, to get below that
+_ROUNDS = 6  # of a climb, which mostly takes one or two
+_SLACK = 0.1  # that a full climb may fall short by
+_CLOSE = 0.25  # in sds, of a point to the end that is interpolated from it
+
+# Of a level near the cutoff. In a small epidemic's flat tail it moves an end by 3% of the width.
+_PRECISION = 0.06
+_FEWEST_VALUES, _MOST_VALUES = 2, 64  # behind a level
+
+
+def _quieter(surface: Surface, noise: float) -> Surface:
+    factor = math.ceil(min((noise / _NOISE) ** 2, _MOST_POOLED))
+    return surface.replace(n_runs=max(factor, 1) * surface.n_runs)
+
+
+def _n_values(noise: float) -> int:
+    return round(np.clip((noise / _PRECISION) ** 2, _FEWEST_VALUES, _MOST_VALUES))
+
+
+class _Profiler:
+    """Its ridges share their points, since those of correlated numbers nearly coincide."""
+
+    def __init__(self, rng: Rng, summit: Peak, top: float):
+        self.rng, self.summit, self.top, self.known = rng, summit, top, [summit.w]
+        brief = summit.surface.replace(kind=min(summit.surface.kind, Kind.SHARED), is_brief=True)
+        self.surface = _quieter(brief, summit.noise)
+        self.noise = summit.noise * math.sqrt(brief.n_runs / self.surface.n_runs)
+
+    def _point(self, t: float, peak: Peak) -> Point:
+        """From fresh runs, which must bear the climb out. Near the cutoff there are more."""
+        noise = max(peak.noise, self.noise)  # a brief climb has few repeats to tell it by
+        fall = self.top - peak.level
+        n = _n_values(noise) if abs(fall - CUTOFF) < CUTOFF / 4 + noise else _FEWEST_VALUES
+        level = np.logaddexp.reduce(peak.surface(self.rng, [peak.w] * n)) - math.log(n)
+        agrees = level > -np.inf and abs(level - peak.level) < _SLACK + 2 * noise
+        is_close = peak.settled or (peak.shortfall < _SLACK and not peak.surface.is_brief)
+        return Point(t, level, 0.0, is_close and agrees and noise <= _TOO_NOISY)
+
+    def _end(self, ridge: Ridge, axis: Axis, way: int) -> float | None:
+        """None if it is not found firmly."""
+        rng, top = self.rng, Point(ridge.start, self.top, 0.0, True)
+        surface, learnt_at = self.surface, math.nan
+
+        def at(t: float) -> Point:
+            nonlocal surface, learnt_at
+            if not abs(t - learnt_at) < ridge.sd:
+                surface, learnt_at = self.surface.near(rng, ridge.predicted(t)), t
+            point = self._point(t, peak := ridge.at(rng, t, _ROUNDS, surface=surface))
+            if point.settled or not CUTOFF / 2 < self.top - point.log_likelihood < 4 * CUTOFF:
+                return point
+            # It matters and is in doubt, so climb in full.
+            full = _quieter(surface, peak.noise).replace(kind=self.summit.surface.kind)
+            peak = ridge.at(rng, t, _ROUNDS, slack=_SLACK, surface=full.replace(is_brief=False))
+            return self._point(t, peak)
+
+        side = outwards(top, top, way, axis, _QUANTILE, ridge.sd, math.inf, at)
+        t, point = end(top, side, _QUANTILE, ridge.sd, at, _CLOSE)
+        if t is None:
+            return axis.value(point.t) if point.t in axis.bounds else None
+        return axis.value(t) if point.settled else None
+
+    def interval(self, name: str) -> tuple[float, float] | None:
+        chart = self.summit.surface.chart
+        axis = Axis.of(chart.space, name)
+        axis, ridge = axis._replace(is_linear=chart.linear[axis.k]), Ridge(self.summit, axis.k)
+        ridge.known = self.known
+        low = self._end(ridge, axis, -1)
+        high = None if low is None else self._end(ridge, axis, 1)
+        return None if low is None or high is None else (low, high)
+
+
+def likelihood_intervals(
+    rng: Rng, summit: Peak, top: float, names: list[str]
+) -> dict[str, tuple[float, float]]:
+    """Of these free numbers, unless that would cost too much. `top` is the summit's level."""
+    profiler, d = _Profiler(rng, summit, top), len(summit.w)
+    # An end takes about two points, and a climb about seven values for each coordinate.
+    n_values = 4 * d * (7 * d + _n_values(profiler.noise))
+    if d > _MOST_FREE or n_values * profiler.surface.cost > _MOST_COST:
+        return {}
+    return {name: ends for name in names if (ends := profiler.interval(name))}
