@@ -8,8 +8,7 @@ The maps take NumPy arrays as well as JAX's, and then work on the host in float6
 
 import dataclasses
 import math
-import types
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax._names import Names, labels, paths_of, spelt
+from twistjax._names import labels, paths_of, spelt
 from twistjax._numerics.bits import real
 from twistjax._numerics.particles import PyTree
 
@@ -200,24 +199,6 @@ class Entry:
 @dataclasses.dataclass(frozen=True)
 class Space:
     entries: tuple[Entry, ...]
-
-    @staticmethod
-    def of(
-        params: PyTree,
-        fixed: Collection[str],
-        free: Collection[str] | None,
-        bounds: Bounds | None,
-        earlier: "Space | None" = None,
-    ) -> "Space":
-        """The space that a call names. What it leaves unsaid is taken from an `earlier` one."""
-        from twistjax._free import free_space
-
-        if free is None and (fixed or not earlier):
-            paths = paths_of(params)
-            held = Names(paths).leaves("fixed", fixed)
-            free, fixed = [spelt(p) for i, p in enumerate(paths) if i not in held], ()
-        holder: Any = types.SimpleNamespace(params=params)
-        return free_space(holder, None, free=free, fixed=fixed, bounds=bounds, earlier=earlier)
 
     @property
     def names(self) -> list[str]:
