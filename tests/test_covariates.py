@@ -100,6 +100,9 @@ LACKING = {
     "a future day": (over(U.drop(DAYS[27])), 2, "t = 7.*lacks the time after 2020-01-27"),
     "a lag": (reading(lambda u, t: u[t - 2], U[19:]), 0, "lacks the time before 2020-01-20"),
     "a difference": (reading(lambda u, t: jnp.diff(u)[t], U[:26]), 0, "t = 5.*lacks"),
+    "a guard": (reading(lambda u, t: jnp.take(u, t, mode="clip"), U[:24]), 0, "lacks 2020-01-25"),
+    "a twin": (reading(lambda u, t: (u + np.arange(200.0))[t]), 0, "another table of its length"),
+    "knots": (reading(lambda u, t: jnp.interp(u[t], u, u)), 0, "also interpolates"),
     "one row for each": (over(U.repeat(2)), 0, "several rows for the time"),
     "a zone": (over(U.tz_localize("CET")), 0, "time zone"),
     "an axis": (over(U.to_frame().T), 0, "another axis"),
@@ -116,6 +119,12 @@ def test_what_a_covariate_lacks_is_named(form):
 def test_a_time_that_is_never_read_may_be_lacking():
     model = reading(lambda u, t: jnp.where(t > 0, u[t], 20.0), U[21:26])
     assert rows_read(model, Y) == Y.tolist()
+
+
+def test_a_table_that_lines_up_may_be_padded_or_guarded():
+    padded = reading(lambda u, t: jnp.append(0.0, u)[t], Y)
+    guarded = reading(lambda u, t: jnp.take(u, t, mode="clip"), Y)
+    assert rows_read(padded, Y, 1) == [0, *Y] and rows_read(guarded, Y, 1) == [*Y, 25]
 
 
 def test_tables_that_go_by_position():

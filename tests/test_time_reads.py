@@ -10,7 +10,7 @@ import twistjax as tj
 from twistjax._inspection.time_reads import IRREGULAR, TimeRead, time_reads
 from twistjax._inspection.traces import traces_of
 
-SHAPES = {"a": (), "beta": (3,), "u": (9,), "v": (9,), "X": (9, 3)}
+SHAPES = {"a": (), "beta": (3,), "u": (9,), "v": (9,), "w": (1, 3), "X": (9, 3)}
 PARAMS = {name: np.ones(shape) for name, shape in SHAPES.items()}
 ROW, OTHER = TimeRead(0, 9, False, 1), TimeRead(0, 9, False, IRREGULAR)
 
@@ -30,6 +30,8 @@ INDEXED = {
     "lag": (lambda p, x, t: p["u"][jnp.maximum(t - 2, 0)], {"u": ROW}),
     "season": (lambda p, x, t: p["u"][t % 9], {"u": OTHER}),
     "slower": (lambda p, x, t: p["u"][t // 4], {"u": ROW._replace(pace=0.25)}),
+    "repeated": (lambda p, x, t: jnp.repeat(p["u"], 4)[t], {"u": ROW._replace(pace=0.25)}),
+    "one row": (lambda p, x, t: (p["X"] * p["w"])[t].sum(), {"X": ROW}),
     "scaled": (lambda p, x, t: (p["a"] * p["u"] + p["v"])[t], {"u": ROW, "v": ROW}),
     "product": (lambda p, x, t: (p["X"] @ p["beta"])[t], {"X": ROW}),
     "broadcast": (lambda p, x, t: (p["X"] * p["beta"]).sum(1)[t], {"X": ROW}),

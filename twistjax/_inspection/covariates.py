@@ -87,6 +87,28 @@ def _check_follow(traces: Traces, model: Model, found: dict[int, Arrangement], l
             raise out_of_order(partner, "take the covariate from the sorted table")
 
 
+def _check_may_move(traces: Traces, model: Model, found: dict[int, Arrangement], i: int) -> None:
+    """Moving a table's rows must change nothing but which of them each time reads."""
+    timing, tables, arrangement = timing_of(traces, model.params), named(model.params), found[i]
+    name = list(tables)[i]
+    length = tables[name].shape[arrangement.axis]
+    faults = [
+        "also uses it as a whole, as in a mean"
+        for summed in timing.summed
+        if summed == (i, arrangement.axis) and len(arrangement.order) > length
+    ]
+    for _, _, leaf, read in timing.lookups:
+        if leaf == i and read.interpolated:
+            faults.append("also interpolates it")
+        elif leaf not in found and read[1:] == (length, False, 1):
+            faults.append("reads another table of its length, which has no dates")
+    if faults:
+        raise ValueError(
+            f"{name} runs from {arrangement.span}, so its rows must be matched to the "
+            f"observations, but the model {min(faults)}. Begin the tables at the first observation."
+        )
+
+
 def without_labels(model: Model) -> Model:
     """For tracing, so that new dates trace nothing."""
     return model._as_matched(Matched({}, frozenset())) if model._sources else model
@@ -129,13 +151,9 @@ def on_dates(
             )
         if arrangement := _arrangement(name, leaf.shape, source, read, dates, start):
             found[i] = arrangement
-            is_summed = (i, read.axis) in timing_of(traces, model.params).summed
-            if is_summed and len(arrangement.order) > read.length:
-                raise ValueError(
-                    f"{name} runs from {arrangement.span}, which leaves out earlier times, but the "
-                    "model also uses it as a whole, as in a mean. Give it a row for every time "
-                    "since the first observation."
-                )
+    for i, arrangement in found.items():
+        if arrangement.moves:
+            _check_may_move(traces, model, found, i)
     if n_sorted:
         _check_follow(traces, model, found, n_sorted)
     return model._as_matched(Matched(found, frozenset(blurred)))

@@ -99,7 +99,12 @@ def _examine(traces: Traces, inputs: Any) -> tuple[list[_Finding], set[Hashable]
         for lookup in lookups:
             assert lookup.leaf is not None
             rows, arrangement = _rows_read(lookup, indices, times), arrangements[lookup.leaf]
-            if rows is not None and (lacks := arrangement.lacks(rows)).any():
+            if rows is None:
+                continue
+            is_padded = lookup.node.inputs[0].aval.shape[lookup.along] > lookup.read.length
+            if (
+                lacks := arrangement.lacks(rows) & ~(is_padded & (rows >= lookup.read.length))
+            ).any():
                 name = inputs.name(("params", lookup.leaf))
                 fault = _lacking(name, arrangement, rows[lacks][0], lookup.node)
                 output = examination.flag(output, np.asarray(lacks.any(1)), fault)
@@ -110,7 +115,9 @@ def _examine(traces: Traces, inputs: Any) -> tuple[list[_Finding], set[Hashable]
             examination.consult(*values[1:])
             own = [lookup for lookup in timing.lookups if lookup.node is node]
             labelled = [lookup for lookup in own if lookup in dated and times is not None]
-            if labelled and on_numpy.is_unguarded(node.eqn):
+            if not on_numpy.is_unguarded(node.eqn):  # a guard cannot tell where moved rows end
+                labelled = [each for each in labelled if arrangements[each.leaf].moves]
+            if labelled:
                 is_whole = len(labelled) == len(own)
                 output = by_label(
                     labelled, values[1:], output._replace(marks=None) if is_whole else output

@@ -172,8 +172,12 @@ class _Reader:
         return program.evaluate(values, self._rule, _constant)
 
     def _note(self, node: Node, along: int, axis: _Axis, interpolated: bool, pace: float) -> None:
+        size = node.inputs[0].aval.shape[along] if node.name in on_numpy.READS else 0
         for leaf, i, length in axis - {_POSITIONS, _MASK}:
-            self.found.add(Lookup(node, along, leaf, TimeRead(i, length, interpolated, pace)))
+            if length > 1 or size <= 1:  # or else it was only broadcast
+                repeats = size // length if 0 < length < size and size % length == 0 else 1
+                read = TimeRead(i, length, interpolated, pace / repeats)
+                self.found.add(Lookup(node, along, leaf, read))
 
     def _rule(self, node: Node, values: list[_Lineage]) -> list[_Lineage]:
         if node.form == "call":
