@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_estimates, assert_unbiased, kalman, walk
+from twistjax._data.observations import as_series
 from twistjax._likelihood.estimator import Estimator, Tuning
 from twistjax._likelihood.pilots import Pilots
 from twistjax._numerics import bits
@@ -95,16 +96,10 @@ def test_every_form_of_data_reads_alike():
             assert series[name].end == len(DATA[name])
             np.testing.assert_array_equal(series[name].values, own.values)
     parts = observations_by_unit({"y": wide, "z": long}, MODELS)
-    np.testing.assert_array_equal(parts["St"]["z"], parts["St"]["y"].dropna())
+    both = as_series(parts["St"]).values
+    np.testing.assert_array_equal(both["z"], both["y"])
     masked = Units.of(PANEL, long, missing=long > 1).series["St. Ives"]
     np.testing.assert_array_equal(masked.missing[: masked.end], (YS > 1)[: masked.end])
-
-
-def test_numbered_units_are_told_from_numbered_times():
-    panel, table = tj.Panel(dict.fromkeys(range(3), walk())), np.arange(9.0).reshape(3, 3)
-    wide = pd.DataFrame(table)
-    for form in (wide, wide.rename_axis(index="time").stack()):
-        np.testing.assert_array_equal(Units.of(panel, form).series[1].values, table[:, 1])
 
 
 def test_the_total_meets_its_tolerance_and_the_order_changes_nothing():

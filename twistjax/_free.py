@@ -8,7 +8,8 @@ from typing import Any
 import jax
 
 from twistjax._checks import listed
-from twistjax._inspection import prepared
+from twistjax._inspection import matched
+from twistjax._inspection.covariates import check_may_vary
 from twistjax._inspection.time_reads import IRREGULAR, TimeRead, time_reads
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
@@ -41,7 +42,7 @@ def _reads(
             units = [(model.model(u), data[u], own) for u, own in model._leaves_by_unit().items()]
         else:
             numbers = list(range(len(jax.tree.leaves(model.params))))
-            units = [(model, prepared(model, observations, missing), numbers)]
+            units = [(*matched(model, observations, missing), numbers)]
     for unit, series, numbers in units:
         reads = time_reads(traces_of(unit, series), unit.params)
         n_times = int(series.end or series.length)
@@ -107,6 +108,8 @@ def free_space(
         unnamed = {i for i in chosen if full[i] not in wanted}
         chosen -= _covariates(model, observations, missing, unnamed, full) & unnamed
     chosen.update(numbers[name] for name in also_free)
+    if isinstance(model, Model):
+        check_may_vary(model, [full[i] for i in chosen])
 
     if bounds is None:
         bounds = {e.name: e.bounds for e in earlier.entries if e.name in names} if earlier else {}

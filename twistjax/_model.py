@@ -17,7 +17,6 @@ from twistjax import _checks
 from twistjax._data.matching import Arrangement
 from twistjax._data.observations import Series
 from twistjax._data.sources import Source, Sources, as_arrays, sources_of
-from twistjax._data.sources import as_array as as_array
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
 from twistjax._numerics import bits, control, particles

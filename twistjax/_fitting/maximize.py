@@ -20,7 +20,7 @@ from twistjax._fitting.fitter import Fitter, array
 from twistjax._fitting.surface import Rng, Surface
 from twistjax._fitting.swarm import acts_later
 from twistjax._free import free_space
-from twistjax._inspection import prepared
+from twistjax._inspection import matched
 from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.learn import check_arguments
 from twistjax._model import Model, captured_tracers
@@ -74,7 +74,8 @@ def fitting(
     `call` is the name of the public function, and its own settings.
     """
     check_arguments(model, method, None)
-    words, series = bits.key_words(key), prepared(model, observations, missing)
+    words, params = bits.key_words(key), model.params  # a fit hands covariates back as given
+    model, series = matched(model, observations, missing)
     refuse_tracers(words, model, series, starts, captured_tracers(model, series))
     earlier = starts if isinstance(starts, Fit) else None
     before = earlier._space if earlier else None
@@ -114,9 +115,7 @@ def fitting(
         def show(level: float) -> None:
             bar.set_postfix_str(f"log-likelihood {level:.2f}", refresh=False)
 
-        fitter = Fitter(
-            surface, model.params, max_rounds, show, seeks_intervals=call[0] == "maximize"
-        )
+        fitter = Fitter(surface, params, max_rounds, show, seeks_intervals=call[0] == "maximize")
 
         def run() -> tuple[Fit, Peak]:
             if earlier:
@@ -124,7 +123,7 @@ def fitting(
             if starts is None:
                 first = starting.around(rng, space, model.params, n_starts)
             else:
-                first = starting.given(space, model.params, starts)
+                first = starting.given(space, params, starts)
             return fitter.fit(rng, fitter.searched(rng, first))
 
         yield fitter, rng, run

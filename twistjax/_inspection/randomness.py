@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from twistjax import _checks
 from twistjax._inspection.closures import reachable
 from twistjax._tracing.fingerprint import fingerprint
 from twistjax._tracing.program import Program
@@ -54,10 +53,3 @@ class HostDraws:
                     f"particles and times. {_MEND}"
                 )
         return program
-
-
-def warn_of_host_draws() -> None:
-    _checks.warn(
-        "The model draws NumPy's or Python's random numbers. JAX draws them once, and shares them "
-        f"among all particles and times. {_MEND}"
-    )

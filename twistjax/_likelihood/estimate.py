@@ -16,7 +16,7 @@ from twistjax._data.observations import Series
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.result import run_twisted
 from twistjax._filter.twist import Twist
-from twistjax._inspection import prepared
+from twistjax._inspection import matched
 from twistjax._likelihood import sizing
 from twistjax._likelihood.estimator import REPLICATES, Estimator
 from twistjax._likelihood.learn import check_arguments
@@ -207,6 +207,4 @@ def estimate(
     check_arguments(model, method, twist)
     if mesh is not None:
         raise ValueError("`mesh` shares out the units of a tj.Panel. For one model, use `sweep`.")
-    return estimated(
-        estimator, model, prepared(model, observations, missing), seed, twist, tolerance
-    )
+    return estimated(estimator, *matched(model, observations, missing), seed, twist, tolerance)

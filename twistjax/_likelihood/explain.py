@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from twistjax._inspection import prepared
+from twistjax._inspection import matched
 from twistjax._inspection.traces import traces_of
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import MOST_SLOTS, Simulator
@@ -101,7 +101,8 @@ def explain(model: Model, observations: Any, *, missing: Any = None) -> Explanat
         [('binomial', 4, True), ('binomial', 4, True)]
     """
     check_model(model)
-    like = traces_of(model, prepared(model, observations, missing)).like
+    model, series = matched(model, observations, missing)
+    like = traces_of(model, series).like
     method, size, t = default_method(model, like), particles.size(like), jnp.zeros((), "int32")
     veto = f"the state has more than {LARGEST_TILT} numbers. Pass method=tj.Tilt() to insist."
     later = _examine(

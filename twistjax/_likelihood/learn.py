@@ -12,7 +12,7 @@ from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, check_state
 from twistjax._filter.twist import Twist, check_twist, state_signature
-from twistjax._inspection import prepared
+from twistjax._inspection import resuming
 from twistjax._inspection.traces import traces_of
 from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, check_model
@@ -275,5 +275,6 @@ def learn_twist(
     if state is not None:
         check_state(state)
     learner = Learner(method, _checks.particle_count("n_particles", n_particles), n_iterations)
-    series = prepared(model, observations, missing, state=state)
+    model, series, _ = resuming(model, observations, missing, state, gives_states=False)
+    state = state and state._alone()
     return control.as_arrays(drive(learner, model, series, bits.seed_from(key), state))

@@ -15,8 +15,10 @@ from jax.typing import ArrayLike
 
 from twistjax import _checks
 from twistjax._compiled import program
-from twistjax._data.observations import Series, as_series
-from twistjax._inspection import check_against
+from twistjax._data.observations import Series, read
+from twistjax._data.sources import as_array
+from twistjax._inspection import check_against, on_timeline
+from twistjax._inspection.covariates import check_may_vary
 from twistjax._likelihood import cells
 from twistjax._likelihood.estimate import checked_tolerance
 from twistjax._likelihood.estimator import Estimator
@@ -25,7 +27,8 @@ from twistjax._likelihood.looks import Look
 from twistjax._likelihood.survey import Survey
 from twistjax._likelihood.swept import OneModel, OnePanel, for_every_unit, moved
 from twistjax._likelihood.verdict import Verdict, reasons
-from twistjax._model import Model, as_array
+from twistjax._model import Model
+from twistjax._names import paths_of, spelt
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
 from twistjax._panels.likelihood import total
@@ -254,15 +257,17 @@ def _swept(
     model: Model | Panel, observations: Any, missing: Any, rows: PyTree, twist: Any
 ) -> Swept:
     """After checking the first point; and a model's last, since a grid has its extremes there."""
-    first, last = (moved(model, _overlay(model.params, _row(rows, end))) for end in (0, -1))
     if isinstance(model, Panel):
         never = jax.tree.map(lambda _: False, model.params)
         varies = _overlay(never, jax.tree.map(lambda _: True, rows))
+        first = moved(model, _overlay(model.params, _row(rows, 0)))
         return OnePanel(first, observations, missing, varies, twist)
-    series = as_series(observations, missing)
-    for end in (first, last):
-        check_against(end, series)
-    return OneModel(model, series, twist)
+    reading = read(observations, missing)
+    model = on_timeline(model, reading)
+    check_may_vary(model, [*map(spelt, paths_of(rows))])
+    for end in (0, -1):
+        check_against(moved(model, _overlay(model.params, _row(rows, end))), reading.series)
+    return OneModel(model, reading.series, twist)
 
 
 def _checked_within(within: Any, tolerance: Any) -> Any:

@@ -69,7 +69,6 @@ class OnePanel:
         self.params = self.units.panel.params
         self.twist = likelihood.checked_twists(twist, self.units)
         self.twists = [self.twist[name] if self.twist else None for name in self.units.names]
-        self._groups = [group for group in self.units.groups for _ in group.names]
 
     def is_traced(self) -> bool:
         return self.units.is_traced(self.twist)
@@ -82,8 +81,7 @@ class OnePanel:
 
     def unit(self, i: int, params: PyTree, seed: bits.Seed) -> tuple[Model, Series, bits.Seed]:
         name = self.units.names[i]
-        model = self._groups[i].model(self.units.panel._leaves(name, params))
-        return model, self.units.series[name], bits.child(seed, i)
+        return self.units.model(name, params), self.units.series[name], bits.child(seed, i)
 
     def estimated(
         self, estimator: Estimator, params: PyTree, seed: bits.Seed, twist: Any, tolerance: Any

@@ -10,7 +10,8 @@ import numpy as np
 
 from twistjax._checks import listed
 from twistjax._data.arrays import by_name
-from twistjax._model import Model, as_arrays
+from twistjax._data.sources import as_arrays, sources_of
+from twistjax._model import Model
 from twistjax._names import Names, Path, path_of, paths_of, spelt
 from twistjax._numerics.control import same_structure
 from twistjax._numerics.particles import PyTree
@@ -167,7 +168,7 @@ class Panel:
         if unit not in self._layout.rows:
             raise ValueError(f"There is no unit {unit!r}. There are {listed(self._layout.units)}.")
         own = self if params is None else self.replace(params=params)
-        structure = self._layout.structures[self._layout.rows[unit]]
+        structure = own._layout.structures[own._layout.rows[unit]]
         return jax.tree.unflatten(structure, own._leaves(unit, own.params))
 
     def _leaves(self, unit: Name, params: PyTree) -> list[Any]:
@@ -190,7 +191,17 @@ class Panel:
 
     def replace(self, *, params: Any) -> "Panel":
         """A copy with other `params`. One number for a unit-specific entry serves every unit."""
-        return self.tree_unflatten(self._layout, [as_arrays(_shaped(params, self.params))])
+        params, layout = as_arrays(_shaped(params, self.params)), self._layout
+
+        def structure(unit: Name, old: Any) -> Any:
+            """It holds the dates of the unit's covariates, which may be new."""
+            model, leaves = self.model(unit), self._leaves(unit, params)
+            if not model._sources and not sources_of(leaves):
+                return old
+            return jax.tree.structure(model.replace(params=jax.tree.unflatten(old, leaves).params))
+
+        structures = tuple(map(structure, layout.units, layout.structures))
+        return self.tree_unflatten(dataclasses.replace(layout, structures=structures), [params])
 
     def __repr__(self) -> str:
         units, shared = self._layout.units, ", ".join(self.shared) or "nothing"

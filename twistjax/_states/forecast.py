@@ -146,6 +146,6 @@ def forecast(
     elif isinstance(model.log_potential, Observed):
         observe = model.log_potential.observe
     sizes = _checks.count("n_steps", n_steps), _checks.particle_count("n_paths", n_paths)
-    check_moves(model, state.t, n_steps, observe)
+    model, state = check_moves(model, state.t, n_steps, observe, state), state._alone()
     result = _forecast(key, model, state, *sizes, observe)
     return result._with_post_mortem(functools.partial(_blame, key, model, state, result.paths))

@@ -15,7 +15,7 @@ from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Cloud
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
-from twistjax._inspection import prepared
+from twistjax._inspection import matched
 from twistjax._kernels.base import Site
 from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model
@@ -162,7 +162,7 @@ def smooth(
         )
     backward = model.transition.has_density if backward is None else bool(backward)
     settings = Settings(n_particles, history=True)
-    series = prepared(model, observations, missing)
+    model, series = matched(model, observations, missing, gives_states=True)
     n_paths = _checks.particle_count("n_paths", n_paths)
     _checks.fits("The paths", n_paths * series.length, "Use a smaller `n_paths`.")
     twist = twist or drive(Learner(method).best, model, series, bits.seed_from(key))

@@ -41,7 +41,7 @@ def simulate(
             raise TypeError("Pass `observe`: a log-potential does not say how to draw from it.")
         observe = model.log_potential.observe
     length = _checks.count("length", length)
-    check_moves(model, 0, length, observe)
+    model = check_moves(model, 0, length, observe)
     return _simulate(key, model, length, observe)
 
 

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from twistjax import _checks
+from twistjax._data.tables import as_table
+from twistjax._data.timeline import order_of, timeline_of
 from twistjax._filter.result import FilterResult
 from twistjax._likelihood.learn import LearningInfo
 from twistjax._states.forecast import Forecast
@@ -32,7 +34,10 @@ def _picker(select: Callable[[Any], Any] | None) -> Callable[[Any], Any]:
 
 
 def _data(ax: Axes, times: np.ndarray, observations: Any) -> None:
-    ax.plot(times, np.asarray(observations), ".", color="0.35", markersize=4, label="data")
+    table = as_table("`observations`", observations)
+    if line := timeline_of("`observations`", table.rows):  # as the filter read them
+        table = table.take(order_of("`observations`", line))
+    ax.plot(times, table.values, ".", color="0.35", markersize=4, label="data")
 
 
 def state(
