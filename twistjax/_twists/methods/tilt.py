@@ -32,7 +32,8 @@ from twistjax._twists.niching import Niching
 from twistjax._twists.sample import Sample, fit_family
 from twistjax._twists.steering.lookahead import MOST_DENSE
 
-_MOST_DEFENCE = 0.3  # that a tilt that misses its aim can call for
+_MOST_DEFENCE = 0.3  # that a tilt that misses its aim, or its modes, can call for
+_DEFENCE_OF_A_MODE = 0.15  # with three modes, this cut the mean variance to a third
 
 
 class Row(NamedTuple):
@@ -277,9 +278,15 @@ class Tilt(DefendedMethod):
         return Row(modes, jnp.ones(()), control.repeat(particles.zeros(like), self._room))
 
     def finish(self, rows: Row, report: Report) -> tuple[Row, Report]:
-        """Spend on defence some of what the fits get wrong."""
+        """Spend on defence some of what the fits get wrong, and what they may have missed.
+
+        A fit's error cannot show a mode that it lost, but the more it found, the likelier that is.
+        """
         error = jnp.mean(jnp.fmin(report["chi2"], 1))
-        delta = jnp.maximum(rows.defence, error / 4)
+        for_modes = _DEFENCE_OF_A_MODE * jnp.mean(rows.modes.n.astype(error.dtype) - 1)
+        delta = jnp.maximum(
+            rows.defence, jnp.maximum(error / 4, jnp.fmin(for_modes, _MOST_DEFENCE))
+        )
         return rows._replace(defence=delta), {**report, "defence": delta}
 
     def fit(self, sample: Sample) -> tuple[Modes, Report]:
