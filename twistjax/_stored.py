@@ -1,10 +1,11 @@
-"""Keeps pickles readable, however the private modules move.
+"""Keeps what users stored readable: pickles, however the private modules move, and checkpoints.
 
 A pickle names each class by its module. Today's name `twistjax` itself, and `upgrade` answers for
 the private paths that earlier releases wrote.
 """
 
 import importlib
+import json
 import sys
 import types
 from typing import Any
@@ -44,3 +45,19 @@ def upgrade(exports: dict[str, Any]) -> None:
         sys.modules[name] = (
             importlib.import_module(f"twistjax.{new}") if new else types.ModuleType(name)
         )
+
+
+def sweep_journal(old: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    """From format 1, which only counted a sweep's stages and their tasks.
+
+    Today's rules may give those numbers to other tasks. But the answers lie in the order of the
+    points, and no other result has a status as its fourth number.
+    """
+    new = {}
+    for name, arrays in old.items():
+        stage, task = json.loads(name)
+        if isinstance(stage, str):
+            new[name] = arrays
+        elif len(arrays) == 8 and arrays[3].dtype.kind == "i" and arrays[2].dtype == bool:
+            new[json.dumps(["answers", task])] = arrays
+    return new

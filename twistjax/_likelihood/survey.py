@@ -110,17 +110,20 @@ class Survey:
             return self._answers(), self.is_stopped
 
     def _map(self, name: str, f: Callable[[Task, Inputs], T], tasks: Any, like: Any) -> list[T]:
-        """One stage. Its seeds are its own, but for the answers, which take each point's."""
+        """One stage of pilots or learning, with seeds of its own."""
         self.stage += 1
 
         def work(worker: Workers, task: Task) -> T:
-            model, series, seed = self.at(*task)
-            (unit,) = worker.copies((model, series)).values()
-            seed = seed if name == "answers" else bits.child(seed, _BRANCH - self.stage)
+            loops, model, series, seed = self._inputs(worker, task)
             with np.errstate(all="ignore"):
-                return f(task, (OnHost(self.scheduler.workers.n_threads), *unit, seed))
+                return f(task, (loops, model, series, bits.child(seed, _BRANCH - self.stage)))
 
-        return self.scheduler.map(self.stage, name, work, tasks, like)
+        return self.scheduler.map((name, self.stage), name, work, tasks, like)
+
+    def _inputs(self, worker: Workers, task: Task) -> Inputs:
+        model, series, seed = self.at(*task)
+        ((model, series),) = worker.copies((model, series)).values()
+        return OnHost(self.scheduler.workers.n_threads), model, series, seed
 
     def _sized(self, scale: float) -> Estimator:
         return dataclasses.replace(self.estimator, scale=float(scale))
@@ -291,9 +294,11 @@ class Survey:
         return weights / weights.sum(1, keepdims=True)
 
     def _answers(self) -> Verdict:
-        shares = self._shares()
+        shares, tasks = self._shares(), list[Any](np.ndindex(self.scale.shape))
 
-        def answer(task: Task, inputs: Inputs) -> Verdict:
+        @np.errstate(all="ignore")
+        def answer(worker: Workers, i: int) -> Verdict:
+            inputs = self._inputs(worker, task := tasks[i])
             (loops, model, series, _), tolerance = inputs, self.tolerance
             estimator, pilots = self._sized(self.scale[task]), self._pilots(task)
             evidence = Evidence(pilots.level, self.highest[task], self.is_unsettled[task])
@@ -318,6 +323,8 @@ class Survey:
             verdict = estimator.answer(*inputs, tuning, n)[0]
             return verdict._replace(replicates=verdict.log_likelihood)
 
-        tasks, like = list(np.ndindex(self.scale.shape)), Verdict(*[0] * len(Verdict._fields))
-        verdicts = stacked(self._map("answers", answer, tasks, like))
+        like = Verdict(*[0] * len(Verdict._fields))
+        verdicts = stacked(
+            self.scheduler.map("answers", "answers", answer, range(len(tasks)), like)
+        )
         return jax.tree.map(lambda a: a.reshape(self.scale.shape), verdicts)

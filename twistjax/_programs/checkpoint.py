@@ -11,6 +11,7 @@ import contextlib
 import json
 import math
 import os
+import shutil
 import threading
 import time
 import uuid
@@ -23,7 +24,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from twistjax import _checks
+from twistjax import _checks, _stored
 from twistjax._data.observations import Series
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
@@ -34,7 +35,7 @@ from twistjax._tracing.fingerprint import fingerprint
 T = TypeVar("T")
 Results = dict[str, list[np.ndarray]]
 
-FORMAT = 1
+FORMAT = 2
 NOT_UNDER_JIT = "`checkpoint` writes a file, so it cannot be used under jit, vmap or grad."
 
 _LEAST_PAUSE = 1.0  # seconds between saves
@@ -69,15 +70,17 @@ class Journal:
     ) -> list[T]:
         """`workers.map(f, tasks)`, of which only those run that have not been done before.
 
-        `like` may be a function of the task.
+        Each task is a name too. `like` may be a function of it.
         """
-        left = [i for i in range(len(tasks)) if not self._holds((name, i))]
-        new = workers.map(lambda worker, i: self._keep((name, i), f(worker, tasks[i])), left)
+        left = [task for task in tasks if not self._holds((name, task))]
+        new = workers.map(lambda worker, task: self._keep((name, task), f(worker, task)), left)
         # Again, for those that other processes did.
-        done = {i: self._keep((name, i), result) for i, result in zip(left, new, strict=True)}
+        done = {task: self._keep((name, task), r) for task, r in zip(left, new, strict=True)}
         return [
-            done[i] if i in done else self._read((name, i), like(task) if callable(like) else like)
-            for i, task in enumerate(tasks)
+            done[task]
+            if task in done
+            else self._read((name, task), like(task) if callable(like) else like)
+            for task in tasks
         ]
 
     def _holds(self, name: Any) -> bool:
@@ -193,7 +196,7 @@ class _File:
         try:
             with zipfile.ZipFile(self.path) as archive:
                 header = json.loads(_member(archive, "header"))
-                is_known = header["twistjax_checkpoint"] == FORMAT
+                is_known = header["twistjax_checkpoint"] in (1, FORMAT)
                 results = _unpacked(header["tasks"], _member(archive, "data")) if is_known else {}
         except (PermissionError, IsADirectoryError):
             raise
@@ -201,12 +204,25 @@ class _File:
             raise self._refusal("is damaged, or is not a checkpoint of twistjax") from error
         if not is_known:
             number = header["twistjax_checkpoint"]
-            raise self._refusal(f"has format {number}, but this version reads format {FORMAT}")
+            raise self._refusal(f"has format {number}, but this version reads up to {FORMAT}")
         if header["call"] != self.call:
             raise self._refusal(f"comes from `{header['call']}`, not `{self.call}`")
         stored = header["inputs"]
         if others := [n for n in self.inputs | stored if stored.get(n) != self.inputs.get(n)]:
             raise self._refusal(f"comes from a call that differs in: {', '.join(others)}")
+        if header["twistjax_checkpoint"] == 1 and self.call == "sweep":
+            return self._upgraded(results)
+        return results
+
+    def _upgraded(self, old: Results) -> Results:
+        results = _stored.sweep_journal(old)
+        if len(results) < len(old):
+            kept = shutil.copy(self.path, f"{self.path}.format1")
+            _checks.warn(
+                f"The checkpoint {self.path} is of an earlier format. Its answers are kept, and "
+                f"its pilot runs are done again. The old file is now {kept}."
+            )
+            self.write(results)
         return results
 
     def write(self, results: Results) -> None:
