@@ -7,6 +7,7 @@ import pytest
 
 import twistjax as tj
 from benchmarks import exact
+from twistjax._inspection import resuming
 
 KEY = jax.random.key(0)
 METHODS = [tj.Bootstrap(), tj.Rejection(), tj.Partial(), tj.Tilt(), tj.Lookahead()]
@@ -49,6 +50,11 @@ def kalman(model, ys):
     p = {name: float(value) for name, value in model.params.items()}
     variances = (p[name] ** 2 for name in ("step", "noise"))
     return exact.kalman(ys, p["start"], p["start_sd"] ** 2, p["rho"], *variances)
+
+
+def prepared(model, observations, missing=None, *, start=0, state=None):
+    """The observations, once the model has been checked against them."""
+    return resuming(model, observations, missing, state, gives_states=False, start=start)[1]
 
 
 def over_keys(f, n):

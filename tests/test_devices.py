@@ -15,8 +15,7 @@ import pytest
 
 import twistjax as tj
 from tests import mesh_worker
-from tests.helpers import KEY, YS, assert_estimates, kalman, walk
-from twistjax._inspection import prepared
+from tests.helpers import KEY, YS, assert_estimates, kalman, prepared, walk
 from twistjax._numerics import resampling
 from twistjax._programs.workers import n_threads
 

@@ -12,10 +12,9 @@ from scipy import special, stats
 
 import twistjax as tj
 from benchmarks import exact
-from tests.helpers import KEY, assert_estimates, assert_unbiased, kalman, over_keys, walk
+from tests.helpers import KEY, assert_estimates, assert_unbiased, kalman, over_keys, prepared, walk
 from twistjax._filter.result import run_twisted
 from twistjax._filter.settings import Settings
-from twistjax._inspection import prepared
 from twistjax._kernels.steering.laws import LAWS, Lean
 from twistjax._numerics import bits, particles
 

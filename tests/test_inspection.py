@@ -13,9 +13,9 @@ from jax.scipy import stats
 from jax.scipy.special import gammaln
 
 import twistjax as tj
-from tests.helpers import KEY
+from tests.helpers import KEY, prepared
 from twistjax._checks import ModelWarning
-from twistjax._inspection import check_moves, prepared
+from twistjax._inspection import check_moves
 from twistjax._tracing.examination import Examination, Value
 from twistjax._tracing.program import trace
 

@@ -134,3 +134,36 @@ def test_ctrl_c_stops_each_worker_at_its_next_run():
         on_threads(task, [0, 1], 2)
     interrupted.set()  # so the call came back while its tasks were still running
     assert all(event.wait(60) for event in stopped)
+
+
+def test_a_rebuilt_model_that_reads_another_entry_runs_new_code():
+    params = {"rain": np.zeros(20), "heat": YS}
+
+    def potential(p, x, y, t):
+        return -((y - p[covariate][t]) ** 2) + 0 * x
+
+    for covariate in params:
+        model = walk().replace(log_potential=potential, params=walk().params | params)
+        run = tj.particle_filter(KEY, model, YS, n_particles=2)
+        np.testing.assert_allclose(
+            run.log_likelihood, -((YS - params[covariate]) ** 2).sum(), 1e-5, 1e-5
+        )
+
+
+def test_a_model_notices_when_the_data_that_it_closes_over_change():
+    table, held = np.zeros(20), {"scale": 1.0}
+
+    def potential(p, x, y, t):
+        return held["scale"] * jnp.asarray(table)[t] + extra + 0 * x
+
+    def total():
+        return tj.particle_filter(KEY, model, YS, n_particles=2).log_likelihood
+
+    model, extra = walk().replace(log_potential=potential), jnp.zeros(())
+    totals = [total()]
+    table[:] = 1
+    totals.append(total())
+    held["scale"] = 2.0
+    totals.append(total())
+    extra = jnp.ones(())
+    np.testing.assert_allclose([*totals, total()], [0, 20, 40, 60], atol=1e-4)

@@ -13,10 +13,9 @@ import xarray as xr
 from jax.scipy.stats import norm
 
 import twistjax as tj
-from tests.helpers import KEY
+from tests.helpers import KEY, prepared
 from twistjax._data.continuation import continued
 from twistjax._data.observations import as_series
-from twistjax._inspection import prepared
 
 pytestmark = pytest.mark.filterwarnings("error::twistjax.ModelWarning")
 

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import twistjax as tj
-from tests.helpers import KEY, YS, assert_unbiased, kalman, walk
-from twistjax._inspection import prepared
+from tests.helpers import KEY, YS, assert_unbiased, kalman, prepared, walk
 from twistjax._likelihood import sizing
 from twistjax._likelihood.estimator import MOST_RUNS, Estimator, Tuning
 from twistjax._likelihood.learn import Learner

@@ -48,6 +48,7 @@ class _Stamp:
     def __init__(self) -> None:
         self.matched: Matched | None = None
         self.checked: weakref.WeakSet[Any] = weakref.WeakSet()  # the traces that are true of it
+        self.snapshots: dict[Any, Any] = {}  # of those data when last seen, for each `observe`
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Stamp)
@@ -128,7 +129,7 @@ class Model:
     def _as_matched(self, matched: Matched) -> "Model":
         """With its covariates arranged for the observations, and without their labels."""
         stamp, (leaves, structure) = _Stamp(), jax.tree.flatten(self.params)
-        stamp.checked, stamp.matched = self._stamp.checked, matched
+        vars(stamp).update(vars(self._stamp), matched=matched)
         for i, arrangement in matched.arrangements.items():
             leaves[i] = arrangement.applied(leaves[i])
         functions = self.initial, self.transition, self.log_potential, stamp, ()

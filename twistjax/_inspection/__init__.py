@@ -18,7 +18,7 @@ from twistjax._inspection.precision import check_precision
 from twistjax._inspection.randomness import HostDrawError
 from twistjax._inspection.reads import check_reads
 from twistjax._inspection.shapes import check_shapes, traces_for
-from twistjax._inspection.traces import Traces, traces_of
+from twistjax._inspection.traces import Traces, notice_changes, traces_of
 from twistjax._model import Model
 from twistjax._numerics import control
 from twistjax._tracing.examination import on_host
@@ -32,6 +32,7 @@ def _concrete(start: Any) -> Any:
 def _on(
     model: Model, reading: Reading, dates: Dates | None, start: Any, state: Any, observe: Any = None
 ) -> Model:
+    notice_changes(model, observe)
     start, plain = _concrete(start), without_labels(model)
     traces = traces_for(plain, reading)
     check_shapes(plain, traces, reading, not isinstance(start, jax.core.Tracer) and start == 0)
@@ -77,19 +78,6 @@ def resuming(
     return model, reading.series, (labels, needs_dates)
 
 
-def prepared(
-    model: Model, observations: Any, missing: Any = None, *, start: Any = 0, state: Any = None
-) -> Series:
-    """The checked observations, for a caller that runs the model as it is."""
-    own, series, _ = resuming(model, observations, missing, state, gives_states=False, start=start)
-    if moved_leaves(own) != moved_leaves(model):
-        raise ValueError(
-            "A dated table in `params` does not line up with the observations, and this call "
-            "cannot match it. Cut it to their times, as with .reindex()."
-        )
-    return series
-
-
 def check_against(
     model: Model, series: Series, start: Any = 0, *, gives_states: bool = False
 ) -> None:
@@ -107,6 +95,7 @@ def check_moves(
 
     Gives the model to run, whose dated covariates go on from the dates of a filter's `state`.
     """
+    notice_changes(model, observe)
     start, traces = _concrete(start), traces_of(without_labels(model), None, observe)
     dates = recalled(state._labels, start) if state and model._sources else None
     model = on_dates(model, traces, dates, start, needs_dates=bool(state and state._needs_dates))

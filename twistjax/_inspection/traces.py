@@ -13,7 +13,7 @@ import numpy as np
 
 from twistjax import _checks
 from twistjax._data.observations import Series
-from twistjax._inspection.closures import reachable
+from twistjax._inspection.closures import reachable, snapshot
 from twistjax._inspection.randomness import HostDrawError, HostDraws
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.gaussian import Gaussian
@@ -23,7 +23,7 @@ from twistjax._kernels.simulator import Simulator
 from twistjax._model import Model, explained, state_like
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
-from twistjax._tracing.constants import captures_tracers, refresh
+from twistjax._tracing.constants import refresh, tracers_in
 from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_host, shared
 from twistjax._tracing.fingerprint import fingerprint
 from twistjax._tracing.keys import Obstacle, is_key, obstacles
@@ -117,7 +117,7 @@ class Traces:
 
     @functools.cached_property
     def captures_tracers(self) -> bool:
-        return any(map(captures_tracers, self.programs.values()))
+        return any(map(tracers_in, self.programs.values()))
 
     @functools.cached_property
     def is_thread_safe(self) -> bool:
@@ -233,11 +233,20 @@ def _still_hold(traces: Traces, model: Model, series: Series | None, observe: An
         now = _programs(model, series, observe, traces.like, None)
     except Exception:  # tracing afresh will name the cause
         return not traces.programs
-    return fingerprint(now) == traces.fingerprint and not any(map(captures_tracers, now.values()))
+    return fingerprint(now) == traces.fingerprint and not any(map(tracers_in, now.values()))
 
 
 _traces: dict[Any, Traces] = {}
 _LOCK = threading.RLock()
+
+
+def notice_changes(model: Model, observe: Any = None) -> None:
+    """Have the model traced again if what its functions close over is not as it was."""
+    now = snapshot(model.initial, model.transition, model.log_potential, observe)
+    with _LOCK:
+        if model._stamp.snapshots.get(observe) != now:
+            model._stamp.checked.clear()
+            model._stamp.snapshots[observe] = now
 
 
 def traces_of(model: Model, series: Series | None, observe: Any = None) -> Traces:

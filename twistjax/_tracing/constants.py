@@ -1,7 +1,6 @@
 """The values that tracing has baked into a program."""
 
 import contextlib
-import hashlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 from jax._src import dtypes
 from jax.extend.core import Literal
 
-from twistjax._tracing.examination import on_host
 from twistjax._tracing.fingerprint import fingerprint
 from twistjax._tracing.program import Node, Program
 
@@ -26,8 +24,8 @@ def _constants(program: Program) -> Iterator[Any]:
         yield from (var.val for var in used if isinstance(var, Literal))
 
 
-def captures_tracers(program: Program) -> bool:
-    return any(isinstance(value, jax.core.Tracer) for value in _constants(program))
+def tracers_in(program: Program) -> list[Any]:
+    return [value for value in _constants(program) if isinstance(value, jax.core.Tracer)]
 
 
 def refresh(values: Iterable[Any]) -> None:
@@ -41,25 +39,6 @@ def refresh(values: Iterable[Any]) -> None:
             with np.errstate(all="ignore"), contextlib.suppress(ValueError):  # if it is read-only
                 if copy.dtype != a.dtype:
                     np.copyto(np.asarray(copy), a, "unsafe")
-
-
-def _plain_values(params: dict[str, Any]) -> list[Any]:
-    def is_plain(value: Any) -> bool:
-        return all(isinstance(a, int | float | str) for a in jax.tree.leaves(value))
-
-    return [repr(value) for value in params.values() if is_plain(value)]
-
-
-def summary(program: Program) -> Any:
-    """Equal for two traces of a function if they took the same steps with the same numbers."""
-    numbers = hashlib.sha256()
-    for array in map(on_host, _constants(program)):
-        numbers.update(b"" if array is None else np.asarray(array).tobytes())
-    steps = [
-        (node.name, [var.aval for var in node.outputs], _plain_values(node.params))
-        for node in program.walk()
-    ]
-    return steps, numbers.digest()
 
 
 def are_same_scan(a: Node, b: Node) -> bool:
