@@ -2,19 +2,26 @@
 
 import pickle
 import pickletools
+import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import twistjax as tj
-from tests.helpers import KEY
+from benchmarks import exact
+from tests import stored_calls as old
+from tests.helpers import KEY, assert_estimates
+from twistjax._likelihood.estimator import Estimator
 
 NILE, FLOW = tj.models.local_level(), tj.datasets.nile()
+STATES = Path(__file__).parent / "states"
 
 
 def stored(name):
-    return pickle.loads((Path(__file__).parent / "states" / f"{name}.pickle").read_bytes())
+    return pickle.loads((STATES / f"{name}.pickle").read_bytes())
 
 
 def test_a_filter_state_of_format_1_goes_on():
@@ -41,8 +48,49 @@ def test_other_results_and_models_open():
 
 @pytest.mark.parametrize("name", ["format1_filter", "3100ff6_fit", "3100ff6_profile"])
 def test_a_new_pickle_names_only_public_paths(name):
-    data = pickle.dumps(old := stored(name))
+    data = pickle.dumps(result := stored(name))
     words = [word for _, word, _ in pickletools.genops(data) if isinstance(word, str)]
     assert "twistjax" in words and not any(word.startswith("twistjax._") for word in words)
-    assert repr(pickle.loads(data)) == repr(old)
-    np.testing.assert_array_equal(pickle.loads(data).status, old.status)
+    assert repr(pickle.loads(data)) == repr(result)
+    np.testing.assert_array_equal(pickle.loads(data).status, result.status)
+
+
+def test_every_kind_of_result_opens_whole():
+    results = stored("ca942a2_results") | stored("ca942a2_fits")
+    for name, result in results.items():
+        assert repr(pickle.loads(pickle.dumps(result))) == repr(result), name
+        assert repr(jax.tree.map(lambda a: a, result)) == repr(result), name
+    np.testing.assert_array_equal(results["forecast"].weights, [0.25] * 4)
+    assert results["panel_estimate"].units["b"].reliable and results["filter"].history
+
+
+def test_a_stored_twist_and_state_serve_again():
+    results, (truth, first) = stored("ca942a2_results"), map(exactly, (old.YS, old.YS[:6]))
+    assert_estimates(results["estimate"], truth)
+    assert_estimates(tj.estimate(KEY, old.NORMAL, old.YS, twist=results["estimate"].twist), truth)
+    later = pd.Series(old.YS[6:], pd.date_range("2024-02-12", periods=4, freq="7D"))
+    run = tj.particle_filter(
+        KEY, old.NORMAL, later, n_particles=4096, state=results["filter_state"]
+    )
+    assert run.state.t == 10 and abs(run.log_likelihood - (truth - first)) < 0.15
+
+
+def exactly(ys):
+    return exact.kalman(ys, 0, 1, 0.6, 0.64, 1)[0]
+
+
+@pytest.mark.parametrize(("kind", "n_kept"), [("finished", 3), ("unfinished", 1)])
+def test_a_sweeps_checkpoint_of_format_1_keeps_its_answers(tmp_path, monkeypatch, kind, n_kept):
+    source, path = STATES / f"ca942a2_sweep_{kind}.checkpoint", tmp_path / "sweep"
+    shutil.copy(source, path)
+    with pytest.warns(tj.ModelWarning, match="Its answers are kept"):
+        fits = old.CHECKPOINTED["sweep"](path)
+    before = stored("ca942a2_fits")["sweep"]
+    np.testing.assert_array_equal(fits.log_likelihood[:n_kept], before.log_likelihood[:n_kept])
+    errors = np.hypot(fits.standard_error, before.standard_error)
+    assert np.all(abs(fits.log_likelihood - before.log_likelihood) < 4 * errors)
+    assert (tmp_path / "sweep.format1").read_bytes() == source.read_bytes()
+    monkeypatch.delattr(Estimator, "run")
+    np.testing.assert_array_equal(
+        old.CHECKPOINTED["sweep"](path).log_likelihood, fits.log_likelihood
+    )

@@ -5,7 +5,6 @@ moves each particle, and multiplies its weight by the move's correction and by G
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import chex
@@ -16,9 +15,11 @@ from jax import Array, lax
 
 from twistjax import _checks
 from twistjax._data.observations import Series, absent
+from twistjax._filter import scouts
+from twistjax._filter.scouts import Debts
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
-from twistjax._filter.twist import Crossing, Look, Move, Sampler, Step
+from twistjax._filter.twist import Crossing, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, log_potentials
@@ -73,34 +74,39 @@ def moments(x: PyTree, weights: Array) -> tuple[PyTree, PyTree]:
     return mean, jax.tree.map(variance, x, mean)
 
 
-def _select(step: Step, x: PyTree, look: Look, settings: Settings) -> tuple[Any, Array, Array]:
+def _select(step: Step, x: PyTree, memo: PyTree, selection: Weights) -> tuple[Any, Array]:
     """Resample by W·h if its effective sample size is too small."""
-    n, ess = settings.n_particles, look.weights.ess
-    ancestors = jnp.arange(n, dtype=np.int32)
-    kept = x, look.memo, look.weights.log, ancestors if settings.history else None
+    settings, n = step.settings, step.settings.n_particles
+    ancestors = jnp.arange(n, dtype=np.int32) if settings.history else None
+    kept = (x, memo, ancestors), step.debts, selection.log
     if x is None or settings.threshold == 0:
-        return kept, ess, jnp.array(False)
+        return kept, jnp.array(False)
 
     def resample(state: Any) -> Any:
-        chosen = RESAMPLERS[settings.resampler](bits.child(step.seed, 0), look.weights.linear)
-        log_w = jnp.full_like(state[2], -math.log(n))
-        return *particles.take(state[:2], chosen), log_w, chosen if settings.history else None
+        choose = functools.partial(RESAMPLERS[settings.resampler], bits.child(step.seed, 0))
+        return scouts.resampled(choose, selection, state[1], state[0])
 
     if settings.threshold == 1:
-        return resample(kept), ess, jnp.array(True)
-    needed = ess < settings.threshold * n
-    return control.when(needed, resample, kept), ess, needed
+        return resample(kept), jnp.array(True)
+    needed = selection.ess < settings.threshold * n
+    return control.when(needed, resample, kept), needed
 
 
 def _look_and_move(
     sampler: Sampler, step: Step, x: PyTree, weights: Weights, noise: PyTree
 ) -> Crossing:
     look = sampler.look(step, x, weights)
-    (x, memo, log_w, ancestors), ess, resampled = _select(step, x, look, step.settings)
+    ahead = look.weights
+    if step.debts is not None:
+        ahead = weigh(times(ahead.log, ahead.log_total + step.debts.size))
+    ((x, memo, ancestors), debts, log_w), resampled = _select(step, x, look.memo, ahead)
     move = sampler.move(step, x, memo, noise, log_w)
     move = move._replace(diagnostics={**(look.diagnostics or {}), **(move.diagnostics or {})})
-    log_prior, ahead = times(log_w, move.log_correction), look.weights
-    return Crossing(move, log_prior, ancestors, ahead.log_total, ess, resampled, ahead.log)
+    log_prior = times(log_w, move.log_correction - scouts.owed(debts))
+    debts = debts if move.debt is None else debts.plus(move.debt)
+    return Crossing(
+        move, log_prior, ancestors, ahead.log_total, ahead.ess, resampled, ahead.log, debts
+    )
 
 
 def _cross(sampler: Sampler, step: Step, x: PyTree, weights: Weights, noise: PyTree) -> Crossing:
@@ -112,7 +118,7 @@ def _cross(sampler: Sampler, step: Step, x: PyTree, weights: Weights, noise: PyT
         move.particles,
         move.noise if settings.keep_noise else None,
         None,
-        jnp.broadcast_to(move.remote, (n,)),
+        jnp.broadcast_to(move.remote | (done.debts.remote if done.debts else False), (n,)),
         jnp.asarray(n if move.n_simulations is None else move.n_simulations, bits.real()),
         move.diagnostics or {},
         move.stages,
@@ -177,16 +183,22 @@ def run_filter(
     def noise_for(kernel: Kernel, site: Site) -> PyTree:
         return sampler.noise(bits.child(noise_seed, site.t), kernel, site, n)
 
-    def move(kernel: Kernel, site: Site, turn: Array, plan: PyTree, *inputs: Any) -> Crossing:
-        step = Step(kernel, site, bits.child(step_seed, turn), plan, settings)
+    def move(
+        kernel: Kernel, site: Site, turn: Array, plan: PyTree, debts: Debts | None, *inputs: Any
+    ) -> Crossing:
+        step = Step(
+            kernel, site, bits.child(step_seed, turn), plan, settings, debts and debts.older()
+        )
         moved = _cross(sampler, step, *inputs)
         x = particles.cast(moved.move.particles, like)
         return moved._replace(move=moved.move._replace(particles=x))
 
-    def onward(kernel: Kernel, t: Array, plan: PyTree, x: PyTree, *others: Any) -> Crossing:
+    def onward(
+        kernel: Kernel, t: Array, plan: PyTree, debts: Any, x: PyTree, *others: Any
+    ) -> Crossing:
         """To time `t`, which may be padding."""
         go: Any = functools.partial(
-            move, kernel, later(jnp.minimum(t, ts[-1])), t, plan, x, *others
+            move, kernel, later(jnp.minimum(t, ts[-1])), t, plan, debts, x, *others
         )
         if series.end is None:
             return go()
@@ -202,6 +214,8 @@ def run_filter(
             lambda i: sampler.plan(model.transition, later(ts[i]), control.row(rows, i))
         )(indices)
 
+    sites = (model.initial, Site(model.params, ts[0], None)), (model.transition, later(ts[0]))
+    debts = Debts.none(n) if any(sampler.has_scouts(*site) for site in sites) else None
     data = ts, series.values, absent(series)
     if state is None and (
         only := sampler.from_the_start(model.initial, model.transition, later(ts[0]))
@@ -210,11 +224,12 @@ def run_filter(
         def move_and_weigh(carry: Any, inputs: Any) -> tuple[Any, Any]:
             moved = onward(only, inputs[0], inputs[-1], *carry, None)
             weights, record = observe(moved, *inputs[:-1])
-            return (moved.move.particles, weights), (record, (moved.move.noise, moved.move.stages))
+            drawn = moved.move.noise, moved.move.stages
+            return (moved.debts, moved.move.particles, weights), (record, drawn)
 
         inputs = *data, plans_for(jnp.arange(length, dtype=np.int32))
-        (x, weights), (records, drawn) = lax.scan(
-            move_and_weigh, (particles.zeros(like, n), equal(n)), inputs
+        (_, x, weights), (records, drawn) = lax.scan(
+            move_and_weigh, (debts, particles.zeros(like, n), equal(n)), inputs
         )
         parts = control.row(drawn, 0), control.row(drawn, np.s_[1:])
         return Run(records, x, weights.log, *zip(*parts, strict=True))
@@ -222,7 +237,7 @@ def run_filter(
     def weigh_and_move(carry: Any, inputs: Any) -> tuple[Any, Any]:
         (moved, noise, _), (t, y, missing, plan) = carry, inputs
         x, (weights, record) = moved.move.particles, observe(moved, t, y, missing)
-        ahead = onward(model.transition, t + 1, plan, x, weights, noise)
+        ahead = onward(model.transition, t + 1, plan, moved.debts, x, weights, noise)
         # Drawn a step early, noise is stored once. Otherwise XLA redraws it for each use.
         noise = noise_for(model.transition, later(t + 2))
         drawn, ahead = (ahead.move.noise, ahead.move.stages), _without_noise(ahead)
@@ -233,7 +248,7 @@ def run_filter(
     else:
         kernel, start, before = model.transition, later(ts[0]), (state.population, state.weights)
     plan = sampler.plan(kernel, start, control.row(rows, 0))
-    first = move(kernel, start, ts[0], plan, *before, noise_for(kernel, start))
+    first = move(kernel, start, ts[0], plan, debts, *before, noise_for(kernel, start))
     # Each turn weighs one time and moves on to the next. The last turn's move is discarded.
     plans = plans_for(jnp.minimum(jnp.arange(1, length + 1, dtype=np.int32), length - 1))
     noise = noise_for(model.transition, later(ts[0] + 1))

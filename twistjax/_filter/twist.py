@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twistjax._filter.scouts import Debts
 from twistjax._filter.settings import Settings
 from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.simulator import Simulator
+from twistjax._kernels.steering.unsteered import Unsteered
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights
@@ -22,6 +25,7 @@ class Step(NamedTuple):
     seed: bits.Seed
     plan: PyTree  # from `Sampler.plan`
     settings: Settings = Settings(1)
+    debts: Debts | None = None  # if the run has scouts
 
 
 class Look(NamedTuple):
@@ -38,6 +42,7 @@ class Move(NamedTuple):
     n_simulations: Any = None  # if not one for each particle
     diagnostics: dict[str, Array] | None = None
     stages: PyTree = None  # the particles on the way, for learning
+    debt: Any = None  # that it adds, for a rare event that was boosted
 
 
 class Crossing(NamedTuple):
@@ -50,6 +55,7 @@ class Crossing(NamedTuple):
     selection_ess: Array
     resampled: Array
     log_selection: Any = None
+    debts: Debts | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +88,10 @@ class Sampler:
         """The kernel in the form that is sampled, and so can repeat a move from `Move.noise`."""
         return kernel.quickest(site)
 
+    def has_scouts(self, kernel: Kernel, site: Site) -> bool:
+        """Whether it boosts this kernel's rare events."""
+        return False
+
     def from_the_start(self, initial: Kernel, transition: Kernel, site: Site) -> Kernel | None:
         """One kernel for every time, if this sampler can make the first move like the rest."""
         return None
@@ -105,12 +115,25 @@ class Sampler:
         return Move(self.form(step.kernel, step.site).push(step.site, x, noise), noise)
 
 
+def boosting(kernel: Kernel, site: Site) -> Unsteered | None:
+    return kernel.boosting(site) if isinstance(kernel, Simulator) else None
+
+
 @dataclasses.dataclass(frozen=True)
 class WithOurSamplers(Sampler):
-    """The bootstrap filter, with the samplers of a steered move in place of JAX's slow ones."""
+    """The bootstrap filter, with scouts, and with our samplers in place of JAX's slow ones."""
 
     def form(self, kernel: Kernel, site: Site) -> Kernel:
-        return kernel.quickest(site, as_written=False)
+        return boosting(kernel, site) or kernel.quickest(site, as_written=False)
+
+    def has_scouts(self, kernel: Kernel, site: Site) -> bool:
+        return boosting(kernel, site) is not None
+
+    def move(self, step: Step, x: PyTree, memo: PyTree, noise: PyTree, log_w: Array) -> Move:
+        if (kernel := boosting(step.kernel, step.site)) is None:
+            return super().move(step, x, memo, noise, log_w)
+        moved, (log_ratio, debt) = kernel.push_boosted(step.site, x, noise)
+        return Move(moved, noise, -log_ratio, debt=debt)
 
 
 @jax.tree_util.register_dataclass

@@ -52,6 +52,13 @@ class Gaussian(Splittable):
         scale = scale if scale.ndim else jnp.broadcast_to(scale, (mean.size,))
         return mean.astype(dtype), scale.astype(dtype)
 
+    def has_one_scale(self, site: Site) -> bool:
+        """For all its coordinates, so that none of them is without noise."""
+        scale = jax.eval_shape(
+            lambda x: jnp.asarray(self.f(site.params, x, site.t)[1]), site.before
+        )
+        return scale.size == 1
+
     def _shapes(self, site: Site) -> Any:
         return jax.eval_shape(lambda x: self.moments_of_one(site, x), site.before)
 

@@ -73,7 +73,7 @@ class NoiseDriven(Tiltable):
             )
         return moved
 
-    def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, float]:
+    def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, Any]:
         return self.push(site, x, noise), 0.0
 
     def _flat(self, site: Site, x: PyTree, noise: Array) -> Array:

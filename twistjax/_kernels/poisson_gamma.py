@@ -16,7 +16,7 @@ from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.special import log_poisson
-from twistjax.random._counts import poisson_quantile
+from twistjax.random._counts import poisson_quantile, tails
 from twistjax.random._gamma import draw_gamma
 
 _TANGENTS = (0.0, -0.25, 0.25, -0.5, 0.5, -1.0, 1.0, -2.0, 2.0)  # in sds from q's centre
@@ -48,8 +48,8 @@ class _Law(NamedTuple):
         quick = self.shape > 0.5
 
         def with_poisson(shape: Array) -> Array:
-            u = bits.uniform(bits.child(seed, 0), z.shape)
-            return jnp.where(quick, shape, self.shape + poisson_quantile(u, self.poisson_rate))
+            tail = tails(bits.child(seed, 0), z)
+            return jnp.where(quick, shape, self.shape + poisson_quantile(tail, self.poisson_rate))
 
         shape = jnp.broadcast_to(self.shape - 0.5, z.shape)
         shape = control.when(jnp.any(self.shape <= 0.5), with_poisson, shape)

@@ -56,6 +56,12 @@ class Simulator(Kernel):
     def quickest(self, site: Site, as_written: bool = True) -> Kernel:
         return self if self.fault(site) else Unsteered(traced(self.f, site), as_written)
 
+    def boosting(self, site: Site) -> Unsteered | None:
+        """With rare events made less rare, if it draws counts."""
+        if self.fault(site) or not (simulator := traced(self.f, site)).least_chance:
+            return None
+        return Unsteered(simulator, False, simulator.least_chance)
+
     def fault(self, site: Site) -> str | None:
         """What stops this JAX, or this function, from being traced for steering."""
         return fault(self.f, site)

@@ -91,7 +91,7 @@ class Estimator:
             own = Settings(self.n_particles)
         elif self.scale != 1:
             own = Settings(round(own.n_particles * self.scale))
-        as_written = twist is not None or isinstance(self.method, Bootstrap)
+        as_written = _unless_bootstrap(twist) is not None or isinstance(self.method, Bootstrap)
         choices: dict[str, Any] = {"resampler": self.resampler, "threshold": threshold}
         return dataclasses.replace(own, **choices, as_written=as_written)
 

@@ -113,6 +113,14 @@ def unit(word: Array, finer: Array | None = None) -> Array:
     return jnp.minimum((whole + offset) * 2.0**-31, 1 - float(jnp.finfo(dtype).epsneg))
 
 
+def tail(word: Array, finer: Array) -> Array:
+    """A uniform u as −u below ½, and as 1 − u above, so that both ends have steps of 2⁻⁶³."""
+    is_upper = word >= np.uint32(2**31)
+    whole = jnp.where(is_upper, ~word, word).astype(np.int32).astype(real())
+    size = (whole + unit(finer)) * 2.0**-32
+    return jnp.where(is_upper, size, -size)
+
+
 def uniform(seed: Seed, shape: Shape = (), stream: Any = 0) -> Array:
     return unit(*words(seed, counters(shape), stream))
 
@@ -164,11 +172,35 @@ def score(signed: Array) -> Array:
         return math.sqrt(2) * lax.erf_inv(signed)
     # XLA's inverse is not vectorised. This polynomial is exact to float32's precision.
     root = jnp.sqrt(4 - jnp.log((1 - signed) * (1 + signed)))
-    shift, scale = map(float, _SCORE.mapparms())
-    x, series = scale / root + shift, jnp.zeros_like(root)
-    for coefficient in _SCORE.coef[::-1].tolist():
-        series = series * x + coefficient
-    return signed * root * series
+    return signed * root * _series(_SCORE, 1 / root)
+
+
+def tail_at(score: Array) -> Array:
+    """The chance that a standard normal lies above a score ≥ 0, or minus that of lying below."""
+    if score.dtype != np.float32:
+        size = 0.5 * lax.erfc(jnp.abs(score) * math.sqrt(0.5))
+    else:  # XLA's is not vectorised
+        t = 1 / (1 + jnp.abs(score) / 4)
+        size = jnp.exp(-0.5 * score**2) * _series(_MILLS, t)
+    return jnp.where(score < 0, -size, size)
+
+
+def _series(polynomial: np.polynomial.Polynomial, x: Array) -> Array:
+    shift, scale = map(float, polynomial.mapparms())
+    x, total = scale * x + shift, jnp.zeros_like(x)
+    for coefficient in polynomial.coef[::-1].tolist():
+        total = total * x + coefficient
+    return total
+
+
+def _interpolated(f: Any, degree: int, domain: list[float]) -> np.polynomial.Polynomial:
+    return np.polynomial.Chebyshev.interpolate(f, degree, domain).convert(
+        domain, np.polynomial.Polynomial
+    )
+
+
+def _mills_ratio(t: np.ndarray) -> np.ndarray:
+    return np.array([math.erfc(z / 2**0.5) / 2 * math.exp(z * z / 2) for z in 4 / t - 4])
 
 
 def _score_over_root(inverse_roots: np.ndarray) -> np.ndarray:
@@ -176,9 +208,8 @@ def _score_over_root(inverse_roots: np.ndarray) -> np.ndarray:
     return np.array([-NormalDist().inv_cdf((1 - a) / 2) for a in signed]) * inverse_roots / signed
 
 
-_SCORE = np.polynomial.Chebyshev.interpolate(_score_over_root, 14, [0.217, 0.5]).convert(
-    [0.217, 0.5], np.polynomial.Polynomial
-)
+_SCORE = _interpolated(_score_over_root, 14, [0.217, 0.5])
+_MILLS = _interpolated(_mills_ratio, 8, [0.3, 1.0])
 
 
 def stratified_normal(seed: Seed, shape: Shape) -> Array:

@@ -1,11 +1,15 @@
-"""Poisson and binomial draws by inversion: one uniform each, and no loop."""
+"""Poisson and binomial draws by inversion: one uniform each, and no loop.
 
-import math
+A float cannot hold a level near 1. So levels are *tails*: the chance of lying above, up to ½, or
+else minus the chance of lying below.
+"""
+
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from twistjax._numerics import bits, control
@@ -14,18 +18,25 @@ from twistjax.random._arguments import broadcast
 
 SMALL_MEAN = 12.0
 TERMS = 36  # a Poisson with the largest small mean passes this with probability 10⁻⁸
+_FROM_BELOW = 4  # counts, which at that mean hold far more than the other sum's rounding
 
 
-def _by_summing(u: Array, log_none: Array, ratio: Callable[[int], Array]) -> Array:
+def _by_summing(tail: Array, log_none: Array, ratio: Callable[[int], Array]) -> Array:
     """The quantile, from log P(0) and ratio(k) = P(k) / P(k - 1), in one chain that XLA can fuse.
 
-    It counts from a little below u, so that rounding cannot lead past the last term.
+    Each tail is summed from its own end, so that a rare count keeps its chance in relative terms.
     """
-    left = u * jnp.exp(-log_none) * (1 - 16 * float(jnp.finfo(u.dtype).eps)) - 1
-    term, count = jnp.ones_like(u), jnp.zeros_like(u)
+    level = jnp.abs(tail) * jnp.exp(-log_none)
+    terms = [jnp.ones_like(tail)]
     for k in range(1, TERMS + 1):
-        count, term = jnp.where(left > 0, k, count), term * ratio(k)
-        left = left - term
+        terms.append(terms[-1] * ratio(k))
+    above = jnp.where(tail > 0, level, jnp.exp(-log_none) - level)
+    total, count = jnp.zeros_like(tail), jnp.zeros_like(tail)
+    for term in terms[:0:-1]:
+        total = total + term
+        count = jnp.where(above < total, count + 1, count)
+    for k, total in reversed(list(enumerate(itertools.accumulate(terms[:_FROM_BELOW])))):
+        count = jnp.where(tail < 0, jnp.where(level > total, jnp.maximum(count, k + 1), k), count)
     return count
 
 
@@ -63,68 +74,61 @@ def is_binomial(n: Array, p: Array) -> Array:
     return (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
 
 
-def _poisson_at(u: Array, z: Array, lam: Array) -> Array:
-    """The quantile at a level that is given both as a uniform and as its normal score."""
-    summed = _by_summing(u, -lam, lambda k: lam * (1 / k))
+def _poisson_at(tail: Array, z: Array, lam: Array) -> Array:
+    """The quantile at a level that is given both as a tail and as its normal score."""
+    summed = _by_summing(tail, -lam, lambda k: lam * (1 / k))
     count = jnp.where(lam < SMALL_MEAN, summed, at_score(z, lam, jnp.zeros_like(lam)))
     return jnp.where(is_poisson(lam), count, jnp.nan)
 
 
-def _binomial_at(u: Array, z: Array, n: Array, p: Array) -> Array:
+def _binomial_at(tail: Array, z: Array, n: Array, p: Array) -> Array:
     flipped = p > 0.5
-    rare, u, z = (
-        jnp.where(flipped, 1 - p, p),
-        jnp.where(flipped, 1 - u, u),
-        jnp.where(flipped, -z, z),
-    )
+    rare, tail, z = control.select(flipped, (1 - p, -tail, -z), (p, tail, z))
     odds = rare / (1 - rare)
-    summed = _by_summing(u, n * jnp.log1p(-rare), lambda k: (n - (k - 1)) * (odds * (1 / k)))
+    summed = _by_summing(tail, n * jnp.log1p(-rare), lambda k: (n - (k - 1)) * (odds * (1 / k)))
     count = jnp.minimum(jnp.where(n * rare < SMALL_MEAN, summed, at_score(z, n * rare, rare)), n)
     return jnp.where(is_binomial(n, p), jnp.where(flipped, n - count, count), jnp.nan)
 
 
-def _score(u: Array) -> Array:
-    return bits.score(jnp.maximum(2 * u - 1, float(jnp.finfo(u.dtype).epsneg) - 1))
-
-
-def _level(score: Array) -> Array:
-    return 0.5 + 0.5 * lax.erf(score * math.sqrt(0.5))
+def _score(tail: Array) -> Array:
+    size = jnp.minimum(1 - 2 * jnp.abs(tail), 1 - float(jnp.finfo(tail.dtype).epsneg))
+    return bits.score(jnp.where(tail < 0, -size, size))
 
 
 @jax.jit
-def poisson_quantile(u: Array, lam: Array) -> Array:
-    return _poisson_at(u, _score(u), lam)
+def poisson_quantile(tail: Array, lam: Array) -> Array:
+    return _poisson_at(tail, _score(tail), lam)
 
 
 @jax.jit
-def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
-    return _binomial_at(u, _score(u), n, p)
+def binomial_quantile(tail: Array, n: Array, p: Array) -> Array:
+    return _binomial_at(tail, _score(tail), n, p)
 
 
 def poisson_at_score(score: Array, lam: Array) -> Array:
-    return control.entrywise(lambda z, lam: _poisson_at(_level(z), z, lam), score, lam)
+    return control.entrywise(lambda z, lam: _poisson_at(bits.tail_at(z), z, lam), score, lam)
 
 
 def binomial_at_score(score: Array, n: Array, p: Array) -> Array:
-    return control.entrywise(lambda z, n, p: _binomial_at(_level(z), z, n, p), score, n, p)
+    return control.entrywise(lambda z, n, p: _binomial_at(bits.tail_at(z), z, n, p), score, n, p)
 
 
-def _uniform(seed: bits.Seed, like: Array) -> Array:
-    if not like.ndim:
-        return bits.uniform(seed)
+def tails(seed: bits.Seed, like: Array) -> Array:
+    """A random one for each entry."""
 
     def at(_: Array, counter: Array, *seed: Array) -> Array:
-        return bits.unit(*bits.words(seed, counter))
+        return bits.tail(*bits.words(seed, counter))
 
-    return control.entrywise(at, like, bits.counters(like.shape), seed[0], seed[1])
+    inputs = like, bits.counters(like.shape), seed[0], seed[1]
+    return control.entrywise(at, *inputs) if like.ndim else at(*inputs)
 
 
 def draw_poisson(seed: bits.Seed, lam: Array) -> Array:
-    return control.entrywise(poisson_quantile, _uniform(seed, lam), lam)
+    return control.entrywise(poisson_quantile, tails(seed, lam), lam)
 
 
 def draw_binomial(seed: bits.Seed, n: Array, p: Array) -> Array:
-    return control.entrywise(binomial_quantile, _uniform(seed, n), n, p)
+    return control.entrywise(binomial_quantile, tails(seed, n), n, p)
 
 
 def _poisson(key: Array, lam: Array) -> Array:
@@ -139,7 +143,7 @@ def poisson(key: Array, lam: ArrayLike, shape: Sequence[int] | None = None) -> A
     """Poisson draws with mean `lam`, as floats; NaN unless 0 ≤ lam < ∞.
 
     Inverts a distribution function that is within 10⁻⁵ of the true one, or 10⁻⁴ where the mean
-    is above 10⁴. In float32 that holds for means up to 10⁷.
+    is above 10⁴. Below a mean of 12, rare counts keep their chances in relative terms.
 
     Examples:
         >>> tj.random.poisson(jax.random.key(0), jnp.array([0.0, -1.0])).tolist()
@@ -152,7 +156,7 @@ def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None
     """Binomial draws, as floats; NaN unless `n` is a whole number ≥ 0 and 0 ≤ p ≤ 1.
 
     Inverts a distribution function that is within 10⁻⁵ of the true one, or 10⁻⁴ where the mean
-    is above 10⁴. In float32 that holds for `n` up to 10⁷.
+    is above 10⁴. Rare successes and rare failures keep their chances in relative terms.
 
     Examples:
         >>> tj.random.binomial(jax.random.key(0), 7, jnp.array([0.0, 1.0])).tolist()

@@ -6,6 +6,7 @@ however far into the tails the tilt leads. Everything here acts on arrays, entry
 
 import abc
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,12 @@ from twistjax._kernels.steering.two_gammas import TwoGammas
 from twistjax._numerics import bits, control
 from twistjax.random import _counts
 from twistjax.random._gamma import draw_log_gamma
+
+# The least chance of a rare event in one move, if all its counts are rare. Scouts of all ages then
+# fill their share of the particles only after several hundred observations.
+BOOST = 0.05
+UNSEEN = 0.02  # of the least chance. Learning meets commoner events, and a boost blunts its aim.
+NEVER = 1e-30  # a chance that stands for none
 
 
 class Moments(NamedTuple):
@@ -57,6 +64,22 @@ class Law(abc.ABC):
         used = jnp.where(is_on, lean.theta, 0)
         output = self.draw(used, score, seed, *args)
         return output, self.log_ratio(lean.theta, output, used + score, *args)
+
+    def draw_boosted(self, least: float, seed: bits.Seed, *args: Array) -> Array:
+        """For a count: a draw in which a rare outcome has about the chance `least`, or more."""
+        raise NotImplementedError
+
+    def log_boost(self, least: float, output: Array, *args: Array) -> Any:
+        """Of the density of `draw_boosted` to the plain one."""
+        return 0.0
+
+    def boosted(self, theta: Array, least: float, *args: Array) -> Array:
+        """θ, or the nearest that gives the chance `least` to an event that learning would miss."""
+        return theta
+
+    def debt(self, boosted: Array, theta: Array, output: Array, *args: Array) -> Array:
+        """The log of the factor by which the boost made a rare `output` more likely, or else 0."""
+        return jnp.fmax((boosted - theta) * (output - self.moments(*args).mean), 0)
 
     def log_density(self, output: Array, *args: Array) -> Any:
         """Of what the simulator received, up to terms that are free of the arguments."""
@@ -111,6 +134,19 @@ def _expm1(a: Array) -> Array:
     return jnp.where(jnp.abs(a) < 0.25, series, jnp.exp(a) - 1)
 
 
+def _at_least(least: Any, mean: Array) -> Array:
+    return jnp.where(mean > NEVER, jnp.maximum(mean, least), mean)
+
+
+def _log_factor(boosted: Array, mean: Array, count: Array) -> Array:
+    return jnp.where(boosted > mean, count * jnp.log(boosted / mean), 0)
+
+
+def _raised(theta: Array, least: float, mean: Array) -> Array:
+    is_rare = (mean > NEVER) & (mean < UNSEEN * least)
+    return jnp.where(is_rare, jnp.maximum(theta, jnp.log(least / mean)), theta)
+
+
 class Poisson(Law):
     is_count = True
 
@@ -123,6 +159,16 @@ class Poisson(Law):
 
     def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
         return theta * output - args[0] * _expm1(theta)
+
+    def draw_boosted(self, least: float, seed: bits.Seed, *args: Array) -> Array:
+        return _counts.draw_poisson(seed, _at_least(least, args[0]))
+
+    def log_boost(self, least: float, output: Array, *args: Array) -> Array:
+        mean = _at_least(least, args[0])
+        return _log_factor(mean, args[0], output) - (mean - args[0])
+
+    def boosted(self, theta: Array, least: float, *args: Array) -> Array:
+        return _raised(theta, least, args[0])
 
     def log_density(self, output: Array, *args: Array) -> Array:
         return output * jnp.log(jnp.where(output > 0, args[0], 1)) - args[0]
@@ -160,6 +206,32 @@ class Binomial(Law):
         flipped, theta, excess, _ = self._rarer(theta, p)
         return theta * jnp.where(flipped, n - output, output) - n * jnp.log1p(excess)
 
+    def _chances(self, least: float, n: Array, p: Array) -> tuple[Array, Array]:
+        """Of the rarer side: boosted, and plain."""
+        rare = jnp.minimum(1 - p, p)
+        return _at_least(least / jnp.maximum(n, 1), rare) if least else rare, rare
+
+    def _draw_rare(self, seed: bits.Seed, n: Array, chance: Array) -> Array:
+        return _counts.draw_binomial(seed, n, chance)
+
+    def draw_boosted(self, least: float, seed: bits.Seed, *args: Array) -> Array:
+        n, p = self._trials(*args)
+        count = self._draw_rare(seed, n, self._chances(least, n, p)[0])
+        return jnp.where(p > 0.5, n - count, count)
+
+    def log_boost(self, least: float, output: Array, *args: Array) -> Array:
+        n, p = self._trials(*args)
+        (boosted, rare), count = self._chances(least, n, p), jnp.where(p > 0.5, n - output, output)
+        # log((1 − boosted) / (1 − rare)) = −2 atanh(u), by a series, since XLA's log1p is slow.
+        u = (boosted - rare) / (2 - boosted - rare)
+        series = sum(u ** (2 * k) / (2 * k + 1) for k in range(5))
+        return _log_factor(boosted, rare, count) - 2 * (n - count) * u * series
+
+    def boosted(self, theta: Array, least: float, *args: Array) -> Array:
+        n, p = self._trials(*args)
+        sign = jnp.where(p > 0.5, -1, 1).astype(theta.dtype)
+        return sign * _raised(sign * theta, least, n * jnp.minimum(1 - p, p))
+
     def log_density(self, output: Array, *args: Array) -> Array:
         n, p = self._trials(*args)
         misses = jax.lax.stop_gradient(n) - output
@@ -181,12 +253,16 @@ class Bernoulli(Binomial):
         happens = ndtr(jnp.where(flipped, score, -score)) < chance
         return (happens ^ flipped).astype(theta.dtype)
 
+    def _draw_rare(self, seed: bits.Seed, n: Array, chance: Array) -> Array:
+        tail = _counts.tails(seed, chance)
+        return ((tail > 0) & (tail < chance)).astype(chance.dtype)
+
     def n_outcomes(self, n_args: int) -> int:
         return 2
 
 
 class Categorical(Law):
-    """Its arguments are the logits. Its outcomes are tried one by one, and so it is not tilted."""
+    """Its arguments are the logits. It has no tilt, so θ is the least chance of an outcome."""
 
     is_count = True
     limits = (0.0, 0.0)
@@ -201,13 +277,38 @@ class Categorical(Law):
     def moments(self, *args: Array) -> Moments:
         return Moments(jnp.stack(args).argmax(0).astype(args[0].dtype), 0.0, 0.0)
 
+    def _floored(self, theta: Array, *args: Array) -> list[Array]:
+        """Logits under which each outcome that is possible has about the chance θ, or more."""
+        return [
+            jnp.where(a > math.log(NEVER), jnp.maximum(a, jnp.log(theta)), a)
+            for a in self._log_chances(*args)
+        ]
+
     def draw(self, theta: Array, score: Array, seed: bits.Seed, *args: Array) -> Array:
-        sums = jnp.cumsum(jnp.exp(self._log_chances(*args)), 0)
-        level = Uniform().output(score) * sums[-1]
-        return jnp.sum(sums[:-1] < level[None], 0).astype(theta.dtype)
+        """The outcomes take their stretches of a uniform from the rarest up, where it is finest."""
+        chances = jnp.exp(self._log_chances(*self._floored(theta, *args)))
+        index = jnp.arange(len(args)).reshape(-1, *[1] * score.ndim)
+        is_before = [(p < chances) | ((p == chances) & (k < index)) for k, p in enumerate(chances)]
+        starts = sum(jnp.where(b, p[None], 0) for b, p in zip(is_before, chances, strict=True))
+        is_reached = (starts < Uniform().output(score)[None]) & (chances > 0)
+        return jnp.argmax(jnp.where(is_reached, starts, -1), 0).astype(theta.dtype)
 
     def log_ratio(self, theta: Array, output: Array, score: Array, *args: Array) -> Array:
-        return jnp.zeros_like(theta)
+        floored = self._floored(theta, *args)
+        return self.log_density(output, *floored) - self.log_density(output, *args)
+
+    def draw_boosted(self, least: float, seed: bits.Seed, *args: Array) -> Array:
+        theta = self.boosted(args[0], least, *args)
+        return self.draw(theta, bits.normal(seed, theta.shape), seed, *args)
+
+    def log_boost(self, least: float, output: Array, *args: Array) -> Array:
+        return self.log_ratio(self.boosted(output, least, *args), output, output, *args)
+
+    def boosted(self, theta: Array, least: float, *args: Array) -> Array:
+        return jnp.full_like(theta, least / len(args))
+
+    def debt(self, boosted: Array, theta: Array, output: Array, *args: Array) -> Array:
+        return jnp.fmax(jnp.log(boosted) - self.log_density(output, *args), 0)
 
     def log_density(self, output: Array, *args: Array) -> Any:
         return sum(jnp.where(output == k, a, 0) for k, a in enumerate(self._log_chances(*args)))

@@ -10,6 +10,7 @@ from jax import Array
 
 from twistjax._kernels.base import Site
 from twistjax._kernels.noise_driven import NoiseDriven
+from twistjax._kernels.steering.repeating import Recorded
 from twistjax._kernels.steering.traced import Traced
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
@@ -37,6 +38,16 @@ class _OfNoise:
         return simulator.state(machine.run(simulator.program, args, None)[0])
 
 
+class _Traced(NoiseDriven):
+    """Its code is known, and so is the density of what it makes of its noise."""
+
+    f: _OfNoise
+
+    def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, Any]:
+        seeds = jnp.zeros((2, noise.shape[-1]), np.uint32)
+        return Recorded(self.f.simulator).replay(site, x, (seeds, noise), moved)
+
+
 def as_noise_driven(simulator: Traced) -> NoiseDriven | None:
     program, steered = simulator.program, simulator.steered
     if simulator.uses_key or any(node.params["kind"] != "normal" for node in simulator.draws):
@@ -48,4 +59,4 @@ def as_noise_driven(simulator: Traced) -> NoiseDriven | None:
         node.name in _OPAQUE or (is_rounding(node) and any(soft[node])) for node in program.walk()
     ):
         return None
-    return NoiseDriven(_OfNoise(simulator), simulator.n_slots)
+    return _Traced(_OfNoise(simulator), simulator.n_slots)

@@ -1,7 +1,7 @@
 """Repeating a simulator's move, with the log-density of its draws, for Fisher's identity.
 
-A draw with parameters is held fixed, and its density carries the derivative. A standard normal or
-uniform has none, so its derivative passes through the simulator's own arithmetic.
+A draw with parameters is held fixed, and its density carries the derivative. So is what a normal
+draw becomes by one-to-one steps. For the rest, the derivative passes through the arithmetic.
 """
 
 import dataclasses
@@ -9,41 +9,63 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.laws import LAWS
-from twistjax._kernels.steering.traced import Traced, cast
+from twistjax._kernels.steering.traced import Traced, cast, reals
 from twistjax._numerics import bits, particles
 from twistjax._numerics.particles import PyTree
+from twistjax._tracing.holding import Holding
 from twistjax._tracing.interpreter import Interpreter
 from twistjax._tracing.program import Node
 
 # (the draw, its slot, its arguments, the particle's `given`) -> its values, or None to let it run
 Source = Callable[[Node, Any, list[Any], Any], Array | None]
+# (a law, its values, its arguments) -> two numbers for each value
+Tally = Callable[..., tuple[Any, Any]]
 
 
 def repeat_one(
-    simulator: Traced, site: Site, source: Source, x: PyTree, seed: bits.Seed, given: Any
-) -> tuple[PyTree, Array]:
-    def handler(node: Node, slot: Any, keys: Array, args: list[Any], total: Array) -> Any:
+    simulator: Traced,
+    site: Site,
+    source: Source,
+    x: PyTree,
+    seed: bits.Seed,
+    given: Any,
+    tally: Tally | None = None,
+) -> tuple[PyTree, Any]:
+    """The next state, and its log-density; or else the sums of a `tally` over the draws."""
+
+    def handler(node: Node, slot: Any, keys: Array, args: list[Any], total: Any) -> Any:
         # Bound even if it is then replaced, so that a post-mortem sees its arguments.
         (own,) = node.bind([keys, *(held := lax.stop_gradient(args))])
         value = source(node, slot, held, given)
         value = own if value is None else cast(value, node)
-        reals = [jnp.asarray(a).astype(bits.real()) for a in (value, *args)]
-        return value, total + jnp.sum(LAWS[node.params["kind"]].log_density(*reals))
+        law, numbers = LAWS[node.params["kind"]], reals([value, *args])
+        more = tally(law, *numbers) if tally else law.log_density(*numbers)
+        return value, jax.tree.map(lambda a, b: a + jnp.sum(b), total, more)
 
-    machine, args = Interpreter(simulator.steered, handler), simulator.arguments(seed, site, x)
-    outputs, total = machine.run(simulator.program, args, jnp.zeros(()))
+    program, steered, zero = simulator.program, simulator.steered, jnp.zeros(())
+    machine = Interpreter(steered, handler) if tally else Holding(program, steered, handler)
+    args = simulator.arguments(seed, site, x)
+    outputs, total = machine.run(program, args, (zero, zero) if tally else zero)
     return simulator.state(outputs), total
 
 
 def repeated(
-    simulator: Traced, site: Site, x: PyTree, seeds: Array, source: Source, given: Any
-) -> tuple[PyTree, Array]:
-    return particles.over(functools.partial(repeat_one, simulator, site, source), x, seeds, given)
+    simulator: Traced,
+    site: Site,
+    x: PyTree,
+    seeds: Array,
+    source: Source,
+    given: Any,
+    tally: Tally | None = None,
+) -> tuple[PyTree, Any]:
+    one = functools.partial(repeat_one, simulator, site, source, tally=tally)
+    return particles.over(one, x, seeds, given)
 
 
 @dataclasses.dataclass(frozen=True)

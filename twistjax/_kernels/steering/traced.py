@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from twistjax._kernels.base import Site
-from twistjax._kernels.steering.laws import LAWS
+from twistjax._kernels.steering.laws import BOOST, LAWS
 from twistjax._numerics import bits, keys
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.contexts import tracing_context
@@ -41,6 +41,13 @@ class Traced:
         return sum(n_slots(node, self.steered) for node in self.program.nodes)
 
     @functools.cached_property
+    def least_chance(self) -> float:
+        """Of a rare event in each count that it draws; 0 if it draws none."""
+        counts = {node for node in self.steered if LAWS[node.params["kind"]].is_count}
+        n = sum(n_slots(node, counts) for node in self.program.nodes)
+        return BOOST / n if n else 0.0
+
+    @functools.cached_property
     def uses_key(self) -> bool:
         """Whether any randomness is left once the steered draws are replaced."""
         return any(takes_a_key(node) for node in self.program.walk() if node not in self.steered)
@@ -51,6 +58,10 @@ class Traced:
 
     def state(self, outputs: list[Any]) -> PyTree:
         return jax.tree.unflatten(jax.tree.structure(self.like), outputs)
+
+
+def reals(values: list[Any]) -> list[Array]:
+    return [jnp.asarray(a).astype(bits.real()) for a in values]
 
 
 def cast(value: Array, draw: Node) -> Array:
@@ -114,8 +125,7 @@ def fault(f: Callable[..., Any], params: PyTree, before: PyTree, t: Any) -> str 
         def moved(nudge: Array) -> list[Any]:
             def at_the_mean(node: Node, slot: Any, _: Array, args: list[Any], memory: None) -> Any:
                 law, out = LAWS[node.params["kind"]], node.outputs[0].aval
-                reals = [jnp.asarray(a).astype(nudge.dtype) for a in args]
-                value = law.output(law.moments(*reals).mean + jnp.full(out.shape, nudge))
+                value = law.output(law.moments(*reals(args)).mean + jnp.full(out.shape, nudge))
                 is_float = jnp.issubdtype(out.dtype, jnp.floating)
                 return value.astype(out.dtype) if is_float else value, None
 

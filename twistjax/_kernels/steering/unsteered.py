@@ -8,18 +8,14 @@ import numpy as np
 from jax import Array
 
 from twistjax._kernels.base import Kernel, Site
-from twistjax._kernels.steering.laws import LAWS
+from twistjax._kernels.steering.laws import LAWS, Law
 from twistjax._kernels.steering.repeating import repeat_one, repeated
-from twistjax._kernels.steering.traced import Traced
+from twistjax._kernels.steering.traced import Traced, reals
 from twistjax._numerics import bits
 from twistjax._numerics.keys import NARROW
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.program import Node
-from twistjax.random._counts import draw_binomial, draw_poisson
 from twistjax.random._gamma import draw_gamma
-
-_OURS: dict[str, Any] = {"gamma": draw_gamma, "poisson": draw_poisson, "binomial": draw_binomial}
-_LOOPING = ("gamma", "loggamma", "poisson", "binomial")
 
 
 def _standard(kind: str, seed: bits.Seed, shape: bits.Shape) -> Array:
@@ -33,36 +29,48 @@ def _standard(kind: str, seed: bits.Seed, shape: bits.Shape) -> Array:
     return at(bits.counters(shape))
 
 
-def _untilted(node: Node, seed: bits.Seed, args: list[Any]) -> Array:
-    """One of JAX's draws, made as a steered move would make it, and so far more quickly."""
-    law, shape = LAWS[node.params["kind"]], node.outputs[0].aval.shape
-    reals = [jnp.asarray(a).astype(bits.real()) for a in args]
-    score = _standard("normal", bits.child(seed, 0), shape)
-    return law.at_edges(law.draw(jnp.zeros(shape), score, seed, *reals), False, *reals)
-
-
 @dataclasses.dataclass(frozen=True)
 class Unsteered(Kernel):
     simulator: Traced
-    as_written: bool  # whether JAX's own gamma and count samplers are left as they are
+    as_written: bool  # whether JAX's own samplers, which are slow and lose rare events, are kept
+    least_chance: float = 0.0  # of a rare event, if it is boosted
 
     def _fresh(self, node: Node, slot: Any, args: list[Any], seed: bits.Seed) -> Array | None:
         kind, out = node.params["kind"], node.outputs[0].aval
-        seed = bits.child((seed[1], seed[0]), slot)
-        if kind in ("normal", "uniform") and out.dtype == bits.real():
-            return _standard(kind, seed, out.shape)
-        if node.is_ours:
-            return _OURS[kind](seed, *args)
-        return _untilted(node, seed, args) if kind in _LOOPING and not self.as_written else None
+        law, seed = LAWS[kind], bits.child((seed[1], seed[0]), slot)
+        if law.is_gaussian:
+            return _standard(kind, seed, out.shape) if out.dtype == bits.real() else None
+        if self.as_written and not node.is_ours:
+            return None
+        args = reals(args)
+        if law.is_count:
+            value = law.draw_boosted(self.least_chance, seed, *args)
+        elif node.is_ours:
+            value = draw_gamma(seed, *args)
+        else:
+            score = _standard("normal", bits.child(seed, 0), out.shape)
+            value = law.draw(jnp.zeros(out.shape), score, seed, *args)
+        return law.at_edges(value, node.is_ours, *args)
 
     def noise(self, seed: bits.Seed, site: Site, n: int, stratified: bool = False) -> Array:
         return bits.seeds(seed, n)
 
+    def _tally(self, law: Law, value: Array, *args: Array) -> tuple[Any, Any]:
+        if not (law.is_count and self.least_chance):
+            return 0.0, 0.0
+        ratio = law.log_boost(self.least_chance, value, *args)
+        ratio = jnp.where(jnp.isfinite(ratio), ratio, 0)  # an invalid draw may be discarded
+        return ratio, jnp.maximum(ratio, 0)
+
+    def push_boosted(self, site: Site, x: PyTree, noise: Array) -> tuple[PyTree, Any]:
+        """And the log of each move's density over the plain one, with the debt that it runs up."""
+        return repeated(self.simulator, site, x, noise, self._fresh, noise, self._tally)
+
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:
-        return self.replay(site, x, noise, None)[0]
+        return self.push_boosted(site, x, noise)[0]
 
     def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, Array]:
         return repeated(self.simulator, site, x, noise, self._fresh, noise)
 
     def move_one(self, seed: bits.Seed, site: Site, x: PyTree) -> PyTree:
-        return repeat_one(self.simulator, site, self._fresh, x, seed, seed)[0]
+        return repeat_one(self.simulator, site, self._fresh, x, seed, seed, self._tally)[0]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from twistjax._data.observations import Series, absent
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
-from twistjax._filter.twist import Crossing, Step
+from twistjax._filter.twist import Crossing, Step, boosting
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import FromTheStart, as_simulator
 from twistjax._kernels.steering.repeating import Recorded
@@ -81,6 +81,9 @@ class Steering(Method, public=False):
     def form(self, kernel: Kernel, site: Site) -> Kernel:
         stages = as_simulator(kernel).stages(site)
         return Recorded(stages.simulator) if stages else kernel.quickest(site)
+
+    def has_scouts(self, kernel: Kernel, site: Site) -> bool:
+        return boosting(kernel, site) is not None
 
     def noise(self, seed: bits.Seed, kernel: Kernel, site: Site, n: int) -> PyTree:
         return None if self._interval(kernel, site) else super().noise(seed, kernel, site, n)

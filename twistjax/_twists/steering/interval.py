@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from twistjax._filter import scouts
 from twistjax._filter.twist import Crossing, Move, Step
 from twistjax._kernels.base import Site
 from twistjax._kernels.steering.stages import Held, Whole
@@ -115,39 +115,43 @@ class Interval:
             return own._replace(shared=cloud.shared) if settings.can_learn else None
 
         def stage(carry: Any, inputs: Any) -> tuple[Any, Any]:
-            (walk, changing, log_w), (i, packed) = carry, inputs
+            (walk, debts, changing, log_w), (i, packed) = carry, inputs
             here, target, guide, defence = unpack(control.stored(packed))
             choosing, moving = bits.children(bits.child(step.seed, i), 2)
             log_h = here.capped(self._coordinates(walk.held))
             log_h = jnp.where(jnp.isfinite(log_h), log_h, 0)  # a NaN must live to be reported
-            selection = weigh(times(log_w, log_h))
+            selection = weigh(times(log_w, log_h + scouts.owed(debts)))
 
             def resample(state: Any) -> Any:
-                chosen = RESAMPLERS[settings.resampler](choosing, selection.linear)
-                return *particles.take(state[:2], chosen), jnp.full_like(log_w, -math.log(n))
+                choose = functools.partial(RESAMPLERS[settings.resampler], choosing)
+                return scouts.resampled(choose, selection, state[1], state[0])
 
             needed = (selection.ess < settings.threshold * n) | (settings.threshold == 1)
             needed &= (i > 0) | (x is not None)
-            walk, log_h, log_selection = control.when(
-                needed, resample, (walk, log_h, selection.log)
+            (walk, log_h), debts, log_selection = control.when(
+                needed, resample, ((walk, log_h), debts, selection.log)
             )
+            log_selection = times(log_selection, -scouts.owed(debts))
             log_w = times(log_selection, -log_h)
             cloud = kept(Cloud(walk.held, changing, log_w, log_selection))
 
             place = Place(self.site, i, self._with(shared, changing))
             aims = self._steered.aim(place, walk.held, target, guide)
-            landing = self._steered.move(moving, place, walk.held, aims, guide, defence)
+            least = self.stages.simulator.least_chance
+            landing = self._steered.move(moving, place, walk.held, aims, guide, defence, least)
             outputs = walk.outputs
             if outputs is not None:
                 outputs = lax.dynamic_update_slice_in_dim(outputs, landing.outputs, i * m, 0)
             walk = _Walk(landing.held, walk.log_ratio + landing.log_ratio, walk.ancestors, outputs)
-            carry = walk, self.stages.changing(landing.shared), times(log_w, -landing.log_ratio)
+            debts, log_w = debts and debts.plus(landing.debt), times(log_w, -landing.log_ratio)
+            carry = walk, debts, self.stages.changing(landing.shared), log_w
             return carry, (selection.log_total, selection.ess, needed, cloud)
 
         ancestors = jnp.arange(n, dtype=np.int32) if settings.history else None
         outputs = jnp.zeros((length * m, n)) if settings.keep_noise else None
         start = (
             _Walk(held, jnp.zeros(n), ancestors, outputs),
+            step.debts,
             self.stages.changing(shared),
             weights.log,
         )
@@ -158,14 +162,16 @@ class Interval:
             jnp.arange(length, dtype=np.int32),
             jax.vmap(lambda part: ravel_pytree(part)[0])(parts),
         )
-        (walk, changing, log_w), (totals, ess, needed, clouds) = _scan(stage, start, inputs)
+        (walk, debts, changing, log_w), (totals, ess, needed, clouds) = _scan(stage, start, inputs)
 
         moved = self._leave(walk.held, self._with(shared, changing))
         noise = (seeds if walk.held.seed is None else walk.held.seed), walk.outputs
         log_h = control.row(row.lookaheads, -1).capped(self._coordinates(walk.held))
         last = kept(Cloud(walk.held, changing, log_w, times(log_w, log_h)))
         move = Move(moved, noise, remote=walk.log_ratio > _REMOTE, stages=(clouds, last))
-        return Crossing(move, log_w, walk.ancestors, totals.sum(), ess.min(), needed.any())
+        return Crossing(
+            move, log_w, walk.ancestors, totals.sum(), ess.min(), needed.any(), None, debts
+        )
 
     def learn(
         self,

@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._kernels.base import Site
-from twistjax._kernels.steering.laws import LAWS, Lean
+from twistjax._kernels.steering.laws import LAWS, NEVER, UNSEEN, Lean
 from twistjax._kernels.steering.stages import Held, Whole
-from twistjax._kernels.steering.traced import cast
+from twistjax._kernels.steering.traced import cast, reals
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.weights import log_add
@@ -61,6 +61,7 @@ class Aim(NamedTuple):
     lean: Lean
     sharpness: Array  # along each of the directions: the precision to add to the scores'
     log_mass: Array  # the case's chance, times its expected look-ahead
+    log_chance: Array  # over an even one
 
 
 class Landing(NamedTuple):
@@ -68,15 +69,12 @@ class Landing(NamedTuple):
     shared: Values
     log_ratio: Array  # of the steered density to the plain one
     outputs: Array  # what the simulator received in each slot
+    debt: Array  # for rare events that were boosted
 
 
 def _written(parts: Values, k: int, turn: Any, new: Array) -> Values:
     part = new[None] if len(parts[k]) == 1 else parts[k].at[turn].set(new)
     return [*parts[:k], part, *parts[k + 1 :]]
-
-
-def _reals(args: Values) -> Values:
-    return [jnp.asarray(a).astype(bits.real()) for a in args]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -159,9 +157,9 @@ class Steered:
             law, (log_chance, variance, skew) = LAWS[node.params["kind"]], memory
             dtype, (k, turn) = node.outputs[0].aval.dtype, self._at(node, slot)
             if node in self._choices:
-                value, own = self._chosen(node, case, _reals(args))
+                value, own = self._chosen(node, case, reals(args))
                 return value.astype(dtype), (log_chance + jnp.maximum(own, -80), variance, skew)
-            moments = law.moments(*_reals(args))
+            moments = law.moments(*reals(args))
             v, s = (lax.stop_gradient(a) + jnp.zeros_like(lead[k][turn]) for a in moments[1:])
             value = law.output(moments.mean + v * lead[k][turn] + nudge[k][turn])
             value = value.astype(dtype) if jnp.issubdtype(dtype, jnp.floating) else value
@@ -217,15 +215,15 @@ class Steered:
             def heights(nudge: Array) -> Any:
                 z, log_chance, *moments = particles.over(landing, held, self._split(nudge))
                 log_h = guide.power * target(particles.flatten(z))
-                return log_h + log_chance, [*map(particles.flatten, moments)]
+                return log_h + log_chance, [log_chance, *map(particles.flatten, moments)]
 
-            slope, height, (variance, skew) = self._slopes(heights, nudge)
+            slope, height, (log_chance, variance, skew) = self._slopes(heights, nudge)
             draws = Draws(variance, skew, is_count, low, high)
             lean, sharpness, rise = newton_step(
                 guide.loadings, guide.lead, slope, draws, self.is_gaussian
             )
             lean = lean._replace(theta=control.stored(lean.theta))
-            return Aim(lean, jnp.where(sharpness < 1e8, sharpness, 0), height + rise)
+            return Aim(lean, jnp.where(sharpness < 1e8, sharpness, 0), height + rise, log_chance)
 
         is_count, low, high = self._traits()
         return self._in_each_case(one, guide)
@@ -243,18 +241,24 @@ class Steered:
         slopes, *others = jax.vmap(forward)(jnp.eye(len(nudge)))
         return slopes, *control.row(others, 0)
 
-    def _choose(self, seed: bits.Seed, aims: Aim, defence: Array) -> tuple[Array, Array]:
-        """Each particle's case, and the log of its chance over an even one."""
+    def _choose(
+        self, seed: bits.Seed, aims: Aim, defence: Array, least: float
+    ) -> tuple[Array, Array, Array]:
+        """Each particle's case; the log of its chance over an even one; and its debt for that."""
         cases, n = aims.log_mass.shape
         masses = jnp.where(jnp.isfinite(aims.log_mass), aims.log_mass, -1e30)
         masses = jnp.exp(masses - functools.reduce(jnp.maximum, masses)[None])
-        even = jnp.maximum(defence, 1e-3)
-        chances = (1 - even) * masses / la.total(masses)[None] + even / cases
+        aimed, even = masses / la.total(masses)[None], jnp.maximum(defence, 1e-3)
+        prior = jnp.exp(aims.log_chance) / cases
+        boost = jnp.where((prior > NEVER) & (prior < UNSEEN * least), least / (cases - 1), 0)
+        shared = 1 - la.total(boost)[None]
+        chances = shared * ((1 - even) * aimed + even / cases) + boost
         u = bits.lattice(bits.child_word(seed[1], 2), n, axis=1)
         picked: Any = sum(
             (below <= u).astype(np.int32) for below in itertools.accumulate(chances[:-1])
         )
-        return picked, jnp.log(cases * _pick(picked, chances))
+        debt = jnp.log(jnp.maximum(_pick(picked, boost / jnp.maximum(aimed, prior + NEVER)), 1))
+        return picked, jnp.log(cases * _pick(picked, chances)), debt
 
     def move(
         self,
@@ -264,12 +268,16 @@ class Steered:
         aims: Aim,
         guide: Guide,
         defence: Array,
+        least: float = 0.0,
     ) -> Landing:
-        """A share `defence` of the particles is not tilted, and as many again are not narrowed."""
+        """A share `defence` of the particles is not tilted, and as many again are not narrowed.
+
+        A rare event gets about the chance `least`, whatever the aim.
+        """
         m, n = aims.lean.theta.shape[1:]
-        picked, log_choice = jnp.zeros(n, np.int32), jnp.zeros(n)
+        picked, log_choice, choice_debt = jnp.zeros(n, np.int32), jnp.zeros(n), jnp.zeros(n)
         if len(self._cases) > 1:
-            picked, log_choice = self._choose(seed, aims, defence)
+            picked, log_choice, choice_debt = self._choose(seed, aims, defence, least)
         u = control.stored(bits.lattice(bits.child_word(seed[0], 1), n))
         is_tilted, is_narrowed = u >= defence, u >= defence * (2 - defence)
         noise = control.stored(bits.stratified_normal(bits.child(seed, 0), (m, n)))
@@ -289,11 +297,8 @@ class Steered:
 
         def one(held: Held, case: Array, lean: Any, scores: Values, seed: Any, on: Array) -> Any:
             def handler(node: Node, slot: Any, _: Array, args: Values, memory: Any) -> Any:
-                law, args, (log_tilt, log_chance, outputs) = (
-                    LAWS[node.params["kind"]],
-                    _reals(args),
-                    memory,
-                )
+                law, args = LAWS[node.params["kind"]], reals(args)
+                log_tilt, log_chance, debt, outputs = memory
                 k, turn = self._at(node, slot)
                 if node in self._choices:
                     value, own = self._chosen(node, case, args)
@@ -301,18 +306,24 @@ class Steered:
                 else:
                     aim = Lean(*(part[k][turn] for part in lean))
                     child = bits.child((seed[0], seed[1]), slot)
-                    value, ratio = law.steer(aim, on, scores[k][turn], child, *args)
+                    theta = law.boosted(aim.theta, least, *args) if least else aim.theta
+                    value, ratio = law.steer(
+                        aim._replace(theta=theta), on, scores[k][turn], child, *args
+                    )
+                    if least and law.is_count:
+                        debt = debt + law.debt(theta, aim.theta, value, *args).sum()
                     # An invalid draw may be one that the simulator discards, so it must not spread.
                     log_tilt = log_tilt + jnp.where(jnp.isfinite(ratio), ratio, 0).sum()
                     value = law.at_edges(value, node.is_ours, *args)
-                return cast(value, node), (log_tilt, log_chance, _written(outputs, k, turn, value))
+                outputs = _written(outputs, k, turn, value)
+                return cast(value, node), (log_tilt, log_chance, debt, outputs)
 
-            memory = jnp.zeros(()), jnp.zeros(()), list(map(jnp.zeros_like, scores))
+            memory = *[jnp.zeros(())] * 3, list(map(jnp.zeros_like, scores))
             return self.stages.step(*place[:2], held, place.shared, handler, memory)
 
         lean = [self._split(_pick(picked, part)) for part in aims.lean]
         seeds = bits.seeds(bits.child(seed, 1), n)
-        held, shared, (log_tilt, log_chance, outputs) = jax.vmap(one, -1, (-1, None, -1))(
+        held, shared, (log_tilt, log_chance, debt, outputs) = jax.vmap(one, -1, (-1, None, -1))(
             held, case, lean, self._split(scores), seeds, is_tilted
         )
         log_tilt, log_narrow = control.stored((log_tilt, log_narrow))
@@ -320,7 +331,8 @@ class Steered:
         log_ratio = log_ratio + jnp.where(is_tilted, log_narrow, 0) + log_choice - log_chance
         places = [list(self._draws).index(node) for node in self.stages.slots]
         by_slot = particles.flatten(outputs)[np.argsort(np.argsort(places, kind="stable"))]
-        return Landing(held, shared, control.stored(log_ratio), by_slot)
+        debt = control.stored(debt + choice_debt)
+        return Landing(held, shared, control.stored(log_ratio), by_slot, debt)
 
 
 def _pick(picked: Array, options: Any) -> Array:
