@@ -165,7 +165,7 @@ def rounding(step):
 
 
 MISTAKES = {
-    "needs a gradient.*tj.posterior": lambda: plain(model=rounding),
+    "Cannot differentiate.*tj.posterior": lambda: plain(model=rounding),
     "inside a plate": lambda: handlers.scale(plain, 0.5)(),
     "pass the `length`": lambda: plain(None),
     "only `Predictive`": lambda: two_series({"first": None}),

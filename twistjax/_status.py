@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax._numerics.derivatives import without_derivative
+
 
 class Status(enum.IntEnum):
     """The values of a result's `status`.
@@ -78,6 +80,16 @@ class Summarised:
         if others:
             lines.append("also: " + ", ".join(others))
         return "\n  ".join([type(self).__name__, *lines])
+
+    def _without_derivatives(self, inputs: Any, *names: str) -> Self:
+        """These fields only describe the runs, and refuse to be differentiated in `inputs`."""
+        for name in names:
+            message = (
+                f"`{name}` of a {type(self).__name__} has no derivative. To use it as a constant, "
+                "pass it through jax.lax.stop_gradient."
+            )
+            vars(self)[name] = without_derivative(getattr(self, name), inputs, message, True)
+        return self
 
 
 class Checked(Summarised):

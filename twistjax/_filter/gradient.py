@@ -18,59 +18,18 @@ from jax import Array, lax
 
 from twistjax._data.observations import Series, absent
 from twistjax._filter.scan import Run, moments, run_filter
-from twistjax._filter.scores import unknown_score
+from twistjax._filter.scores import Varied, unknown_score
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, times_after
 from twistjax._filter.twist import Sampler
-from twistjax._inspection.traces import traces_of
+from twistjax._inspection.traces import Traces, traces_of
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, captured_tracers, log_potentials
 from twistjax._numerics import bits, control, particles
+from twistjax._numerics.derivatives import first_order, with_derivative, with_rule
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.shielding import shielded
-
-
-@jax.custom_jvp
-def _with_derivative(value: PyTree, source: PyTree) -> PyTree:
-    """`value`, with the derivative of `source`."""
-    return value
-
-
-@_with_derivative.defjvp
-def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    return primals[0], particles.cast(tangents[1], primals[0])
-
-
-@jax.custom_jvp
-def _refusing(inputs: PyTree) -> Array:
-    """1, but an error to differentiate."""
-    return jnp.ones(())
-
-
-@_refusing.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "Cannot take second derivatives of a particle filter: they would not estimate the Hessian. "
-        "For standard errors use tj.maximize, or fit a quadratic to log-likelihoods from tj.sweep."
-    )
-
-
-@jax.custom_jvp
-def _first_order(value: PyTree, inputs: PyTree) -> PyTree:
-    """`value`, whose derivative refuses to be differentiated with respect to `inputs`."""
-    return value
-
-
-@_first_order.defjvp
-def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    one = _refusing(primals[1])
-
-    def tied(tangent: Array) -> Array:
-        is_float = jnp.issubdtype(tangent.dtype, jnp.floating)
-        return tangent * one.astype(tangent.dtype) if is_float else tangent
-
-    return primals[0], jax.tree.map(tied, tangents[0])
 
 
 def _skipping_gaps(model: Model, series: Series) -> Model:
@@ -81,21 +40,18 @@ def _skipping_gaps(model: Model, series: Series) -> Model:
     return model.replace(log_potential=lambda p, x, y, t: shielded(lambda y: f(p, x, y, t), y))
 
 
-def _branches(model: Model, series: Series) -> bool:
-    programs = traces_of(model, series).programs.values()
-    return any(node.form == "cond" for program in programs for node in program.walk())
-
-
-def _batched(f: Callable[..., Any]) -> Callable[..., Any]:
-    """`f` under a `vmap` of one, which turns each `lax.cond` into a selection.
+def without_branches(traces: Traces, f: Callable[..., Any]) -> Callable[..., Any]:
+    """`f` under a `vmap` of one, which turns each `lax.cond` of the model into a selection.
 
     JAX cannot transpose a `cond` that was batched after it was differentiated, as it would be here.
     """
+    if not any(node.form == "cond" for p in traces.programs.values() for node in p.walk()):
+        return f
     return lambda *args: control.row(jax.vmap(f)(*control.repeat(args, 1)), 0)
 
 
 def _zero_if(condition: Array, f: Callable[[], Array]) -> Array:
-    """`f()`, or zero with a derivative of zero even if `f` gives NaN. See `_batched`."""
+    """`f()`, or zero with a derivative of zero even if `f` gives NaN. It is no `cond`."""
     explicit, inputs = jax.closure_convert(f)
     inputs = control.select(condition, lax.stop_gradient(inputs), inputs)
     return jnp.where(condition, 0, explicit(*inputs))
@@ -112,7 +68,7 @@ def _replay(
 ) -> Run:
     """The same run, with derivatives on its increments and moments."""
     guarded = _skipping_gaps(model, series)
-    wrap = _batched if _branches(model, series) else lambda f: f
+    wrap = functools.partial(without_branches, traces_of(model, series))
 
     def advance(kernel: Kernel, carry: Any, inputs: Any) -> tuple[Any, Any]:
         return wrap(functools.partial(one_time, kernel))(guarded, carry, inputs)
@@ -131,9 +87,9 @@ def _replay(
         moved, log_m = sampler.form(kernel, site).replay(
             site, x, particles.take(noise, stand_in), stored
         )
-        x = _with_derivative(stored, moved)
+        x = with_derivative(stored, moved)
         log_g = _zero_if(missing, lambda: log_potentials(model, x, y, t))
-        score = _with_derivative(score, score + log_m + log_g)
+        score = with_derivative(score, score + log_m + log_g)
         increment = jnp.where(is_real, jnp.sum(weights * score), 0)
         score = score - increment
         return (x, score), (increment, *moments(x, weights * (1 + score)))
@@ -143,7 +99,7 @@ def _replay(
     kernel, x, score = model.initial, None, jnp.zeros_like(run.log_weights)
     if state is not None:  # the derivatives of its weights are the scores so far
         kernel, x = model.transition, state.population
-        score = _with_derivative(score, state.log_weights)
+        score = with_derivative(score, state.log_weights)
     carry, first = advance(kernel, (x, score), (*control.row(inputs, 0), run.noise[0]))
     (x, score), later = lax.scan(
         jax.checkpoint(functools.partial(advance, model.transition), prevent_cse=False),
@@ -151,9 +107,9 @@ def _replay(
         (*control.row(inputs, slice(1, None)), run.noise[1]),
     )
     values = records.log_increment, records.mean, records.variance, run.particles, run.log_weights
-    values = _with_derivative(values, (*control.prepend(first, later), x, score))
+    values = with_derivative(values, (*control.prepend(first, later), x, score))
     sources = model, series, state, captured_tracers(model, series)
-    increment, mean, variance, x, log_weights = _first_order(values, sources)
+    increment, mean, variance, x, log_weights = first_order(values, sources)
     records = records._replace(log_increment=increment, mean=mean, variance=variance)
     return run._replace(records=records, particles=x, log_weights=log_weights)
 
@@ -170,24 +126,22 @@ def differentiable_run(
     is_learning: Any = False,
 ) -> Run:
     def plain(settings: Settings, *inputs: Any) -> Run:
-        seed, model, series, rows, *others = inputs
+        model, series, seed, rows, *others = inputs
         return run_filter(seed, model, series, like, sampler, rows, settings, *others)
 
     def replayed(*inputs: Any) -> Run:
-        _, model, series, _, state, _ = inputs
-        if obstacle := unknown_score(model, like, state is not None):
-            raise TypeError(f"Cannot differentiate this model. {obstacle}")
+        model, series, _, _, state, _ = inputs
         recording = dataclasses.replace(settings, history=True, keep_noise=True)
         run = lax.stop_gradient(plain(recording, *lax.stop_gradient(inputs)))
         run = _replay(model, series, like, sampler, run, state)
         cloud = run.records.cloud if settings.history else None
         return run._replace(records=run.records._replace(cloud=cloud), noise=(None, None))
 
-    # A custom rule traces the replay only on demand, but cannot follow what a function captures.
-    inputs = seed, model, series, rows, state, is_learning
+    def obstacle(inputs: Any, is_varied: Any, captured: bool) -> str | None:
+        (model, series, _, _, state, _), (params, observed, *_) = inputs, is_varied
+        varied = Varied(jax.tree.leaves(params), jax.tree.leaves(observed.values), captured)
+        return unknown_score(model, traces_of(model, series), varied, state is not None)
+
+    inputs = model, series, seed, rows, state, is_learning
     captured = captured_tracers(model, series) if traces_of(model, series).captures_tracers else []
-    if captured and not unknown_score(model, like, state is not None):
-        return replayed(*inputs)
-    run = jax.custom_jvp(lambda *args: plain(settings, *args[:-1]))
-    run.defjvp(lambda primals, tangents: jax.jvp(replayed, primals[:-1], tangents[:-1]))
-    return run(*inputs, captured)
+    return with_rule(functools.partial(plain, settings), replayed, obstacle, inputs, captured)

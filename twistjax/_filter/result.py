@@ -20,10 +20,13 @@ from twistjax._inspection import resuming
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model, check_model
 from twistjax._numerics import bits, particles
+from twistjax._numerics.derivatives import only_with
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
 from twistjax._status import Checked, Status, Summarised, status_of
 from twistjax._tracing.sharding import on_any_mesh
+
+_NOT_ALONE = "A filter's `particles` have no derivative without their `log_weights`."
 
 
 @jax.tree_util.register_dataclass
@@ -143,7 +146,7 @@ def run_twisted(
 ) -> Run:
     like = traces_of(model, series).like
     sampler, rows = unpack(twist, model.transition, like, series.length, state is not None)
-    sampler = sampler if twist or settings.as_written else WithOurSamplers()
+    sampler = sampler if rows is not None or settings.as_written else WithOurSamplers()
     state = resumed(seed, state, like, settings.n_particles)
     return differentiable_run(
         seed, model, series, like, sampler, rows, settings, state, is_learning
@@ -216,6 +219,12 @@ def particle_filter(
     inputs = model, series, twist and twist._alone(), settings, state and state._alone()
     result = _particle_filter(key, *inputs)
     result.state._remember(*memory)
+    result._without_derivatives(
+        result.log_likelihood, "ess", "filter_ess", "diagnostics", "history"
+    )
+    vars(result)["log_weights"], vars(result)["particles"] = only_with(
+        result.log_weights, result.particles, _NOT_ALONE, is_aside=True
+    )
     return result._with_post_mortem(
         lambda t: blame_run(run_twisted, bits.seed_from(key), *inputs, t)
     )

@@ -203,8 +203,14 @@ def estimate(
         from twistjax._panels.likelihood import estimate_panel  # which builds on this module
 
         options = twist, tolerance, missing, mesh, progress
-        return estimate_panel(estimator, model, observations, seed, *options)
-    check_arguments(model, method, twist)
-    if mesh is not None:
-        raise ValueError("`mesh` shares out the units of a tj.Panel. For one model, use `sweep`.")
-    return estimated(estimator, *matched(model, observations, missing), seed, twist, tolerance)
+        fit = estimate_panel(estimator, model, observations, seed, *options)
+    else:
+        check_arguments(model, method, twist)
+        if mesh is not None:
+            raise ValueError(
+                "`mesh` shares out the units of a tj.Panel. For one model, use `sweep`."
+            )
+        fit = estimated(estimator, *matched(model, observations, missing), seed, twist, tolerance)
+    for own in (fit, *(fit.units or {}).values()):
+        own._without_derivatives(own.log_likelihood, "standard_error")
+    return fit

@@ -277,4 +277,7 @@ def learn_twist(
     learner = Learner(method, _checks.particle_count("n_particles", n_particles), n_iterations)
     model, series, _ = resuming(model, observations, missing, state, gives_states=False)
     state = state and state._alone()
-    return control.as_arrays(drive(learner, model, series, bits.seed_from(key), state))
+    twist, info = control.as_arrays(drive(learner, model, series, bits.seed_from(key), state))
+    return twist, info._without_derivatives(
+        (model, series, state), "log_likelihood", "ess", "diagnostics"
+    )

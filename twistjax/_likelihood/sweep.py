@@ -194,8 +194,8 @@ class _Job:
         copies, n_points = scheduler.workers.copies((swept, words)), len(jax.tree.leaves(rows)[0])
         width = 1 if scheduler.is_on_cpu else min(self.batch_size, n_points)
 
-        def task(worker: Workers, start: int) -> Sweep:
-            own, words = copies[worker.local[0]]
+        def task(worker: Workers, block: int) -> Sweep:
+            (own, words), start = copies[worker.local[0]], block * width
             if scheduler.is_on_cpu:
                 result = self.point(own, words, np.int32(start), _row(rows, start))
             else:
@@ -204,7 +204,7 @@ class _Job:
             return jax.tree.map(np.ravel, jax.device_get(result))
 
         parts = scheduler.map(
-            f"points by {width}", "answers", task, range(0, n_points, width), _LIKE
+            f"points by {width}", "answers", task, range(-(-n_points // width)), _LIKE
         )
         return jax.tree.map(lambda *a: np.concatenate(a)[:n_points], *parts)
 
@@ -361,7 +361,8 @@ def sweep(
     if swept.is_traced() or control.is_traced((words, rows, tolerance, within)):
         if checkpoint is not None:
             raise TypeError(NOT_UNDER_JIT)
-        return job.in_graph(swept, words, rows, tolerance, within)
+        fits = job.in_graph(swept, words, rows, tolerance, within)
+        return fits._without_derivatives(fits.log_likelihood, "standard_error")
 
     swept, words, rows = jax.device_get((swept, words, rows))
     workers, (models, series) = swept.workers(job.mesh), swept.whole()

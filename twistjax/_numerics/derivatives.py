@@ -1,15 +1,18 @@
-"""Errors for derivatives that would be wrong.
+"""Derivatives by rules of our own, and errors for those that would be wrong.
 
 A result has many fields, and a user differentiates few of them. So the error waits until reverse
 mode asks for the one at fault. Forward mode cannot tell which will be used.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -77,3 +80,83 @@ def without_derivative(value: T, inputs: Any, message: str, is_aside: bool = Fal
         return value
     link = functools.reduce(jnp.add, (a.sum().astype(float) for a in traced))
     return only_with(link, lax.stop_gradient(value), message, is_aside)[1]
+
+
+@jax.custom_jvp
+def with_derivative(value: Any, source: Any) -> Any:
+    """`value`, with the derivative of `source`."""
+    return value
+
+
+@with_derivative.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return primals[0], jax.tree.map(_in_type_of, tangents[1], primals[0])
+
+
+@jax.custom_jvp
+def _refusing(inputs: Any) -> Array:
+    """1, but an error to differentiate."""
+    return jnp.ones(())
+
+
+@_refusing.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "Cannot take second derivatives of a particle filter: they would not estimate the Hessian. "
+        "For standard errors use tj.maximize, or fit a quadratic to log-likelihoods from tj.sweep."
+    )
+
+
+@jax.custom_jvp
+def first_order(value: Any, inputs: Any) -> Any:
+    """`value`, whose derivative refuses to be differentiated with respect to `inputs`."""
+    return value
+
+
+@first_order.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    one = _refusing(primals[1])
+
+    def tied(tangent: Array) -> Array:
+        return tangent * one.astype(tangent.dtype) if is_float(tangent) else tangent
+
+    return primals[0], jax.tree.map(tied, tangents[0])
+
+
+def _in_type_of(tangent: Array, value: Array) -> Array:
+    return tangent.astype(value.dtype) if is_float(value) else tangent
+
+
+def with_rule(
+    plain: Callable[..., T],
+    replayed: Callable[..., T],
+    obstacle: Callable[[Any, Any, bool], str | None],
+    inputs: Any,
+    captured: list[Array],
+) -> T:
+    """`plain(*inputs)`, with the derivative of `replayed`, which is traced only on demand.
+
+    `obstacle(inputs, is_varied, is_captured_varied)` says why a derivative in the flagged leaves
+    would be wrong, if it would. `captured` are the traced values that the functions close over.
+    """
+    # A custom rule cannot follow what is captured, but can refuse to.
+    if captured and not obstacle(inputs, jax.tree.map(is_float, inputs), True):
+        return replayed(*inputs)
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
+        is_varied = jax.tree.map(lambda a: not isinstance(a, SymbolicZero), tangents)
+        if why := obstacle(primals[0], is_varied[0], any(is_varied[1])):
+            raise TypeError(why)
+        leaves, structure = jax.tree.flatten(primals[0])
+        varied = np.flatnonzero(jax.tree.leaves(is_varied[0])).tolist()
+
+        def of_varied(*new: Array) -> T:
+            changed = dict(enumerate(leaves)) | dict(zip(varied, new, strict=True))
+            return replayed(*jax.tree.unflatten(structure, changed.values()))
+
+        changes = jax.tree.leaves(tangents[0])
+        return jax.jvp(of_varied, [leaves[i] for i in varied], [changes[i] for i in varied])
+
+    run = jax.custom_jvp(lambda inputs, _: plain(*inputs))
+    run.defjvp(rule, symbolic_zeros=True)
+    return run(inputs, captured)

@@ -5,7 +5,6 @@ be longer in one, by repeats of their last row, if they are only ever read, and 
 length. A sum over the rows, a `len` or a count from the end would tell the difference.
 """
 
-import os
 from typing import Any
 
 import numpy as np
@@ -38,12 +37,7 @@ def _require(holds: Any) -> None:
 
 def _is_interpolating(node: Node) -> bool:
     """`interpolate` knows this padding for what it is."""
-    frames = getattr((node.library_call or node.eqn).source_info.traceback, "frames", ())
-    return any(
-        os.path.samefile(f.file_name, covariates.__file__)
-        for f in frames
-        if f.file_name.endswith("covariates.py")
-    )
+    return covariates.__file__ in node.origins
 
 
 def _same_numbers(a: Any, b: Any) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,19 @@ from jax import Array, lax
 from twistjax import _checks
 from twistjax._compiled import program
 from twistjax._filter.culprit import blame_move
+from twistjax._filter.gradient import without_branches
+from twistjax._filter.scores import Varied, unknown_score
 from twistjax._filter.state import FilterState, check_state, resampled, suited, times_after
 from twistjax._inspection import check_moves
-from twistjax._kernels.base import Site
+from twistjax._inspection.traces import traces_of
+from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.simulator import Simulator
 from twistjax._model import Model, check_model, state_like
 from twistjax._numerics import bits, control, particles
+from twistjax._numerics.derivatives import first_order, only_with, with_derivative, with_rule
 from twistjax._numerics.particles import PyTree
 from twistjax._status import Checked, Status
+from twistjax._tracing.constants import tracers_in
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax.models._parts import Observed
 
@@ -40,6 +46,8 @@ class Forecast(Checked):
         t: The `t` of each step.
         status: A `Status`: that of a filter that failed, or INVALID if a path drew a NaN.
         failed_at: The time `t` of the failure, or −1.
+        weights: 1 / n_paths for each path. They carry the score, so that `jax.grad` of
+            `weights @ loss` is right, where `loss` has a value for each path.
     """
 
     paths: PyTree
@@ -47,49 +55,100 @@ class Forecast(Checked):
     t: Array
     status: Array
     failed_at: Array
+    weights: Array
 
     _shown = ("status", "failed_at", "t", "paths")
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Earlier releases stored no weights."""
+        n = len(jax.tree.leaves(stored["paths"])[0])
+        vars(self).update({"weights": jnp.full(n, 1 / n)} | stored)
 
 
 def _seeds(key: Array) -> Array:
     return bits.children(bits.child(bits.seed_from(key), _FORECASTING), 3)
 
 
+_NOT_ALONE = (
+    "A forecast's paths have no derivative by themselves. Take jax.grad of "
+    "`forecast.weights @ loss`, where `loss` has a value for each path. Forward mode will not do."
+)
+
+
+class _Drawn(NamedTuple):
+    """With axes over the steps and, last, the paths."""
+
+    states: PyTree
+    observations: PyTree
+    score: Array  # 0 for each path, with the derivative of its log-density
+
+
+def _simulated(
+    n_steps: int,
+    observe: Observe | None,
+    replays: bool,
+    model: Model,
+    start: FilterState,
+    seeds: Any,
+) -> _Drawn:
+    like, n = state_like(model), len(start.log_weights)
+
+    def drawn(kernel: Kernel, seed: bits.Seed, site: Site, x: PyTree) -> tuple[PyTree, Any]:
+        noise = kernel.noise(bits.child(seed, site.t), site, n)
+        params, held = lax.stop_gradient((site.params, x))
+        new = particles.spread(kernel.push(site._replace(params=params), held, noise), n)
+        if not replays:
+            return new, 0.0
+        moved, log_density = kernel.replay(site, x, noise, new := lax.stop_gradient(new))
+        return with_derivative(new, particles.spread(moved, n)), log_density
+
+    def step(model: Model, carry: Any, t: Array) -> tuple[Any, Any]:
+        site = Site(model.params, t, like)
+        x, log_density = drawn(model.transition, seeds[0], site, carry[0])
+        x = particles.cast(x, like)
+        y, log_seen = drawn(Simulator(observe), seeds[1], site, x) if observe else (None, 0.0)
+        return (x, with_derivative(carry[1], carry[1] + log_density + log_seen)), (x, y)
+
+    turn = without_branches(traces_of(model, None, observe), step) if replays else step
+    first = start.population, with_derivative(jnp.zeros(n), start.log_weights)
+    (_, score), rows = lax.scan(functools.partial(turn, model), first, times_after(start, n_steps))
+    return first_order(_Drawn(rows[0], rows[1], score), (model, start))
+
+
+def _differentiable(
+    n_steps: int, observe: Observe | None, model: Model, start: FilterState, seeds: Any
+) -> _Drawn:
+    def obstacle(inputs: Any, is_varied: Any, captured: bool) -> str | None:
+        varied = Varied(jax.tree.leaves(is_varied[0]), (), captured)
+        return unknown_score(inputs[0], traces_of(inputs[0], None, observe), varied, True)
+
+    plain, replayed = (functools.partial(_simulated, n_steps, observe, r) for r in (False, True))
+    programs = traces_of(model, None, observe).programs.values()
+    captured = [a for program in programs for a in tracers_in(program)]
+    return with_rule(plain, replayed, obstacle, (model, start, seeds), captured)
+
+
 @program("n_steps", "n_paths", "observe", one_core=False)
 def _forecast(
     key: Array, model: Model, state: FilterState, n_steps: int, n_paths: int, observe: Any
 ) -> Forecast:
-    like, kernel = state_like(model), model.transition
+    like, seeds, ts = state_like(model), _seeds(key), times_after(state, n_steps)
     _checks.fits("The paths", n_paths * n_steps * particles.size(like), "Use fewer paths.")
-    choosing, moving, looking = _seeds(key)
-
-    def step(x: PyTree, t: Array) -> tuple[PyTree, Any]:
-        site = Site(model.params, t, like)
-        x = kernel.push(site, x, kernel.noise(bits.child(moving, t), site, n_paths))
-        x, y = particles.cast(particles.spread(x, n_paths), like), None
-        if observe is not None:
-            seeds = bits.children(bits.child(looking, t), n_paths).T
-            y = particles.over(
-                lambda seed, x: observe(
-                    jax.random.wrap_key_data(seed, impl="threefry2x32"), model.params, x, t
-                ),
-                seeds,
-                x,
-            )
-        return x, (particles.for_user((x, y)), particles.has_nan((x, y)).any())
-
-    ts = times_after(state, n_steps)
-    start = resampled(choosing, suited(state, like), n_paths).population
-    drawn, broken = lax.scan(step, start, ts)[1]
+    start = resampled(seeds[0], suited(state, like), n_paths)
+    *drawn, score = _differentiable(n_steps, observe, model, start, seeds[1:])
+    broken = jax.vmap(particles.has_nan)(drawn).any(1)
     sound, status = state.status == Status.OK.value, Status.INVALID.value * broken.any()
     failed_at = jnp.where(broken.any(), ts[jnp.argmax(broken)], -1)
-    paths, observations = jax.tree.map(lambda a: blanked(jnp.swapaxes(a, 0, 1), ~sound), drawn)
+    # The mean score of the other paths is a baseline, which lowers the variance and adds no bias.
+    others = (score.sum() - score) / max(n_paths - 1, 1)
+    paths, observations = jax.tree.map(lambda a: blanked(a, ~sound), particles.for_user(drawn))
     return Forecast(
         paths,
         observations,
         ts,
         jnp.where(sound, status, state.status).astype(np.int32),
         jnp.where(sound, failed_at, state.failed_at),
+        (1 + score - others) / n_paths,
     )
 
 
@@ -148,4 +207,6 @@ def forecast(
     sizes = _checks.count("n_steps", n_steps), _checks.particle_count("n_paths", n_paths)
     model, state = check_moves(model, state.t, n_steps, observe, state), state._alone()
     result = _forecast(key, model, state, *sizes, observe)
+    weights, drawn = only_with(result.weights, (result.paths, result.observations), _NOT_ALONE)
+    result = dataclasses.replace(result, paths=drawn[0], observations=drawn[1], weights=weights)
     return result._with_post_mortem(functools.partial(_blame, key, model, state, result.paths))

@@ -20,6 +20,7 @@ from twistjax._kernels.base import Site
 from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
+from twistjax._numerics.derivatives import without_derivative
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
 from twistjax._programs.loops import drive
@@ -28,6 +29,10 @@ from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
 
 _METROPOLIS_STEPS = 8
+_NO_DERIVATIVE = (
+    "Smoothed paths have no derivative. Differentiate the log-likelihood, a filter's `mean` or a "
+    "forecast's `weights`, or hold the paths fixed with jax.lax.stop_gradient."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -166,4 +171,6 @@ def smooth(
     n_paths = _checks.particle_count("n_paths", n_paths)
     _checks.fits("The paths", n_paths * series.length, "Use a smaller `n_paths`.")
     twist = twist or drive(Learner(method).best, model, series, bits.seed_from(key))
-    return _smooth(key, model, series, twist._alone(), settings, n_paths, backward)
+    result = _smooth(key, model, series, twist._alone(), settings, n_paths, backward)
+    paths = without_derivative(result.paths, result.log_likelihood, _NO_DERIVATIVE)
+    return dataclasses.replace(result, paths=paths)

@@ -1,12 +1,13 @@
 """Which values of a program depend on which."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from twistjax._tracing.program import Node, Program
 
 
 class Flow:
-    """Follows a taint from the flagged inputs, and from the nodes for which `is_source` holds.
+    """Follows a taint from the flagged inputs, and from the nodes and constants that are sources.
 
     Attributes:
         inputs: For each node, which of its inputs are tainted.
@@ -19,14 +20,15 @@ class Flow:
         flags: Sequence[bool],
         is_source: Callable[[Node], bool] = lambda node: False,
         is_sink: Callable[[Node], bool] = lambda node: False,
+        constant: Callable[[Any], bool] = lambda value: False,
     ):
         self.inputs: dict[Node, list[bool]] = {}
         self.outputs: dict[Node, list[bool]] = {}
-        self._is_source, self._is_sink = is_source, is_sink
+        self._is_source, self._is_sink, self._constant = is_source, is_sink, constant
         self.result = self._through(program, flags)
 
     def _through(self, program: Program, flags: Sequence[bool]) -> list[bool]:
-        return program.evaluate(flags, self._rule, lambda _: False)
+        return program.evaluate(flags, self._rule, self._constant)
 
     def _rule(self, node: Node, flags: list[bool]) -> list[bool]:
         self.inputs[node] = flags

@@ -73,8 +73,13 @@ class Node:
     @property
     def is_ours(self) -> bool:
         """Whether it is part of a sampler of `tj.random`."""
-        traceback = (self.library_call or self.eqn).source_info.traceback
-        return bool(traceback) and any(f.file_name.startswith(_SAMPLERS) for f in traceback.frames)
+        return any(origin.startswith(_SAMPLERS) for origin in self.origins)
+
+    @property
+    def origins(self) -> list[str]:
+        """The files of the calls that led here, and the function of JAX's that it is part of."""
+        frames = getattr((self.library_call or self.eqn).source_info.traceback, "frames", ())
+        return [*(f.file_name for f in frames), _definition(self.library_call or self.eqn)]
 
     def bind(self, values: Sequence[Any], **changes: Any) -> list[Any]:
         primitive = self.eqn.primitive
@@ -138,15 +143,16 @@ class Program:
         return list(map(read, self.outputs))
 
 
-def _is_jax_function(eqn: Any) -> bool:
-    place = eqn.params["jaxpr"].jaxpr.debug_info.func_src_info if "name" in eqn.params else ""
-    return os.path.dirname(jax.__file__) + os.sep in (place or "")
+def _definition(eqn: Any) -> str:
+    """As "name at file:line", for a call of a jitted function."""
+    is_call = eqn.primitive.name == "jit"
+    return (is_call and eqn.params["jaxpr"].jaxpr.debug_info.func_src_info) or ""
 
 
 def _node(eqn: Any, library_call: Any) -> Node:
     form, *names = _FORMS.get(eqn.primitive.name, ("plain",))
     held = eqn.params["branches"] if form == "cond" else [eqn.params[name] for name in names]
-    entered = eqn if eqn.primitive.name == "jit" and _is_jax_function(eqn) else None
+    entered = eqn if os.path.dirname(jax.__file__) + os.sep in _definition(eqn) else None
     bodies = [Program.of(body, library_call or entered) for body in held]
     return Node(eqn, form, bodies, library_call)
 

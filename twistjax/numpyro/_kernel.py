@@ -16,8 +16,6 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from twistjax._filter.scores import unknown_score
-from twistjax._inspection.traces import traces_of
 from twistjax._numerics import bits, control
 from twistjax.numpyro import _climb
 from twistjax.numpyro._groups import Collector, Group
@@ -135,13 +133,6 @@ class ParticleNUTS(MCMCKernel):
         )
         if not (groups := self._groups(state.z, *inputs)):
             raise ValueError("The model has no `twistjax.numpyro.observe` site. Use NUTS itself.")
-        for site in {s.frozen.code: s for group in groups for s in group.sites}.values():
-            model, series, _ = site.inputs
-            if obstacle := unknown_score(model, traces_of(model, series).like, False):
-                raise TypeError(
-                    f"ParticleNUTS needs a gradient, and site {site.name!r} has none. {obstacle} "
-                    "Or use tj.posterior or tj.pmmh, which need no gradient."
-                )
         twists = jax.eval_shape(lambda z: self._learnt(seeding, z, *inputs), state.z)
         twists = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), twists)  # until the first step
         own = jnp.ones(()), _seeds(seeding, groups), twists, state.z
