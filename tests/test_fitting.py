@@ -374,9 +374,9 @@ def test_starts_that_disagree():
 def test_an_interval_spans_a_second_peak():
     model, ys = hill(4)
     fit = tj.maximize(KEY, model, ys, starts={"b": [-4.0, 4.0]}, **HILL)
-    assert "b" in fit.not_quadratic and not fit.intervals
-    assert "95%" not in repr(fit) and "tj.profile(key, model, observations, " in repr(fit)
+    assert fit.not_quadratic == ("b",)
     edge = (9 + 1.92**0.5) ** 0.5
+    np.testing.assert_allclose(fit.intervals["b"], [-edge, edge], atol=0.05)
     result = tj.profile(KEY, model, ys, "b", starts=fit, **HILL)
     np.testing.assert_allclose(result.interval, [-edge, edge], atol=0.05)
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from twistjax._fitting.chart import Chart
-from twistjax._fitting.climb import CUTOFF, Peak, climb
+from twistjax._fitting.climb import Peak, climb
 from twistjax._fitting.diagnosis import flatness, wall
 from twistjax._fitting.fit import Fit, doubted
 from twistjax._fitting.hills import Hill, disagreement, is_near, merged
@@ -134,11 +134,9 @@ class Fitter:
             reasons.append("Some runs fail at the estimate. `check()` tells where.")
         reasons += doubted(doubts) + disagreement([Hill(peak, backers), *hills[1:]])
         reason, intervals = " ".join(reasons), {}
-        # An interval would have to span a rival peak, which is a job for `profile`.
-        stands_alone = all(hill.peak.level < peak.level - CUTOFF for hill in hills[1:])
-        if self.seeks_intervals and stands_alone and value.reliable:
-            top = float(value.log_likelihood)
-            intervals = likelihood_intervals(rng, peak, top, names[is_peaked].tolist())
+        if self.seeks_intervals and value.reliable and is_peaked.any():
+            peaks, top = [peak, *(hill.peak for hill in hills[1:])], float(value.log_likelihood)
+            intervals = likelihood_intervals(rng, peaks, top, names[is_peaked].tolist())
 
         start, twisted, level, path = map(np.array, zip(*self.rows, strict=True))
         trace = {

@@ -88,12 +88,18 @@ class _Profiler:
 
 
 def likelihood_intervals(
-    rng: Rng, summit: Peak, top: float, names: list[str]
+    rng: Rng, peaks: list[Peak], top: float, names: list[str]
 ) -> dict[str, tuple[float, float]]:
-    """Of these free numbers, unless that would cost too much. `top` is the summit's level."""
-    profiler, d = _Profiler(rng, summit, top), len(summit.w)
-    # An end takes about two points, and a climb about seven values for each coordinate.
-    n_values = 4 * d * (7 * d + _n_values(profiler.noise))
-    if d > _MOST_FREE or n_values * profiler.surface.cost > _MOST_COST:
+    """Of these free numbers, unless that would cost too much. `top` is the first peak's level.
+
+    An interval spans every peak that is within the cutoff.
+    """
+    high = [peak for peak in peaks if peak.level > peaks[0].level - CUTOFF]
+    profilers, d = [_Profiler(rng, peak, top) for peak in high], len(peaks[0].w)
+    # An end takes about two points, and a climb about ten values for each coordinate.
+    cost = sum(4 * d * (10 * d + _n_values(p.noise)) * p.surface.cost for p in profilers)
+    if d > _MOST_FREE or cost > _MOST_COST or any(peak.covariance is None for peak in high):
         return {}
-    return {name: ends for name in names if (ends := profiler.interval(name))}
+    found = {name: [profiler.interval(name) for profiler in profilers] for name in names}
+    ends = {name: np.array(each) for name, each in found.items() if all(each)}
+    return {name: (each.min(), each.max()) for name, each in ends.items()}
