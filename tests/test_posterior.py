@@ -193,6 +193,18 @@ def test_no_derivative_is_silently_wrong(call, through):
         jax.eval_shape(jax.grad(result), 1.0) if call != "posterior" else jax.grad(result)(1.0)
 
 
+def test_predicted_integers_have_no_derivative():
+    def count(key, p, x, t):
+        return jax.random.bernoulli(key, p).astype(int)
+
+    def mean(p):
+        model, options = tj.Model(count, count, _nothing, 0.5), {"method": tj.Bootstrap()}
+        return tj.predict(KEY, model, [0.0], p * jnp.ones(2), n_paths=2, **options).states.mean()
+
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.eval_shape(jax.grad(mean), 0.5)
+
+
 @pytest.mark.parametrize("freedom", [1, 3, 30])
 def test_pareto_k_agrees_with_arviz(freedom):
     log_weights = np.log(abs(np.random.default_rng(0).standard_t(freedom, 4000)))

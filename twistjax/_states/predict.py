@@ -23,7 +23,7 @@ from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.sweep import _stacked
 from twistjax._model import Model, captured_tracers
 from twistjax._numerics import bits, control, particles
-from twistjax._numerics.derivatives import without_derivative
+from twistjax._numerics.derivatives import is_float, without_derivative
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
 from twistjax._panels.likelihood import checked_twists
@@ -328,6 +328,17 @@ def _evenly(seed: bits.Seed, rows: PyTree, n_paths: int) -> PyTree:
     return control.row(jax.tree.map(xp.asarray, rows), whole + (part + offsets) // n_paths)
 
 
+@jax.custom_jvp
+def _refusing_at_once(drawn: Any, sources: list[Array]) -> Any:
+    """An integer has no tangent on which an error could wait, and its derivative would be 0."""
+    return drawn
+
+
+@_refusing_at_once.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(_NO_DERIVATIVE)
+
+
 def _predicted(seed: bits.Seed, unit: _Unit, predictor: _Predictor, n_steps: int) -> Prediction:
     model, series, stop = unit.model, unit.series, unit.n_observed + n_steps
     size = predictor.n_paths * predictor.length * particles.size(traces_of(model, series).like)
@@ -342,9 +353,11 @@ def _predicted(seed: bits.Seed, unit: _Unit, predictor: _Predictor, n_steps: int
         predictor, *(lax.stop_gradient(inputs) if is_traced else inputs), np.int32(stop)
     )
     drawn = control.row(paths[:2], np.s_[:, :stop])
-    if control.is_traced(drawn):  # in which the model's functions may have closed over a tracer
-        sources = inputs, captured_tracers(model, series), drawn
-        drawn = without_derivative(drawn, sources, _NO_DERIVATIVE)
+    if control.is_traced(drawn):
+        sources = inputs, captured_tracers(model, series)
+        if not all(map(is_float, jax.tree.leaves(drawn))):
+            drawn = _refusing_at_once(drawn, [*filter(is_float, jax.tree.leaves(sources))])
+        drawn = without_derivative(drawn, (sources, drawn), _NO_DERIVATIVE)
     worst = paths.status.argmax()
     status, is_precise = paths.status[worst], (~is_settled).mean() <= _MOST_UNSETTLED
     is_reliable = is_precise & (status == Status.OK.value)
