@@ -59,6 +59,17 @@ def test_an_improper_posterior_is_named(sample):
     assert not result.reliable and "improper" in result.reason and "'a' falls" in result.reason
 
 
+def test_a_prior_that_piles_up_at_its_bounds_is_trusted():
+    def log_prior(p):
+        return jax.scipy.stats.beta.logpdf(p["a"], 0.5, 0.5)
+
+    options = {"n_samples": 1500, "bounds": {"a": (0, 1)}, **EXACTLY}
+    result = tj.posterior(KEY, ROOT, [0.3], log_prior, **options)
+    values = np.sin(np.pi / 2 * LEVELS) ** 2
+    weights = np.exp(normal(0.3, values**0.5))
+    assert_matches(result, "a", values, weights / weights.sum())
+
+
 def test_a_centred_hierarchy():
     ys = dict(enumerate(np.array([[0.9], [-0.4], [0.2], [1.3], [-0.8], [0.1]])))
     model = around(lambda p, t: p["level"], level=0.0, tau=0.5)

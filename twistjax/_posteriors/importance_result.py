@@ -88,7 +88,7 @@ class ImportanceSample(Checked):
             return f"No draw had a positive density. {hint}"
         doubts = np.asarray(self._doubts)
         advice = [text for kind, text in _ADVICE.items() if np.any(doubts & kind.value)]
-        return " ".join([self._findings, *advice]).strip()
+        return self._findings or " ".join(advice)
 
     def __repr__(self) -> str:
         if not is_one_result(self.status):

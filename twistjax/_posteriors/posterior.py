@@ -53,14 +53,13 @@ def _first_proposal(target: NoisyDensity, rng: Rng, start: Fit | None) -> mixtur
 
 
 def _findings(target: NoisyDensity, answer: Answer) -> str:
-    """The doubts that have a place."""
-    problem, space, found = target.problem, target.space, []
-    if (z := answer.invalid_at) is not None:
-        cause = reasons.cause_of_nan(problem, space, target.prior, z)
-        found.append(reasons.of_nan(samples_at(space, z, problem.params), cause))
+    """The doubt that has a place. A long tail comes first, since it may end in an overflow."""
     if answer.tail:
-        found.append(reasons.of_tail(answer.tail, space))
-    return " ".join(found)
+        return reasons.of_tail(answer.tail, target.space)
+    if (z := answer.invalid_at) is None:
+        return ""
+    cause = reasons.cause_of_nan(target.problem, target.space, target.prior, z)
+    return reasons.of_nan(samples_at(target.space, z, target.problem.params), cause)
 
 
 def _result(target: NoisyDensity, rng: Rng, answer: Answer, n_samples: int) -> ImportanceSample:

@@ -39,7 +39,7 @@ class _Ladder(NamedTuple):
     log_factors: np.ndarray  # that make each density a term of the marginal one, as a share of all
     log_likelihoods: np.ndarray  # of the draws, where they were drawn
     level: float  # the least fall in the prior that counts as one
-    n_known: int  # the steps between rungs that the draws themselves cover
+    known: float  # the `x` up to which the draws themselves reach
 
 
 def _ladder(target: Density, rng: Rng, draws: Draws, move: Move, side: int) -> _Ladder | None:
@@ -60,9 +60,9 @@ def _ladder(target: Density, rng: Rng, draws: Draws, move: Move, side: int) -> _
     # An unbounded value is measured by its log too, so that a power law decays exponentially.
     z, is_logarithmic, room = draws.z[chosen], target.is_logarithmic[j] or move.rate, edge - start
     halfway = room / 2 if is_logarithmic else min(room / 2, math.sqrt(room * sd))
-    reach = min(outwards[is_useful].max() - start, halfway)
-    distances = np.unique([0, *np.minimum(reach + sd * _DISTANCES, halfway), reach, room])
-    x = distances if is_logarithmic else np.log(sd + distances)
+    reach = outwards[is_useful].max() - start
+    distances = np.unique([0, *np.minimum(reach + sd * np.r_[0, _DISTANCES], halfway), room])
+    x, known = (a if is_logarithmic else np.log(sd + a) for a in (distances, reach))
     steps = side * (start + distances[:, None]) - z[:, j]
     moved, log_jacobians = move(np.tile(z, (len(x), 1)), steps.ravel())
     factors = np.log(in_band.sum() / width / _CARRIED) - draws.values[chosen]
@@ -70,7 +70,7 @@ def _ladder(target: Density, rng: Rng, draws: Draws, move: Move, side: int) -> _
     likelihoods = draws.values[chosen] - target.log_prior(z)
     moved = moved.reshape(*steps.shape, -1)
     level = _LEVEL_IN_A_FUNNEL if move.rate else _LEVEL
-    return _Ladder(x, distances, moved, factors, likelihoods, level, int(reach > 0))
+    return _Ladder(x, distances, moved, factors, likelihoods, level, float(known))
 
 
 def _between(x: np.ndarray, log_density: np.ndarray) -> np.ndarray:
@@ -104,11 +104,17 @@ def _share(target: Density, rng: Rng, ladder: _Ladder) -> float:
             break
         changes.append(without_nan(log_sum(without_nan(ladder.log_factors[k] + values)) - prior[k]))
     k = len(changes) - 1
-    masses = _between(x[: k + 1], prior[: k + 1] + changes)[ladder.n_known :]
     halfway = np.searchsorted(ladder.distances, ladder.distances[k] / 2, "right") - 1
-    if k and changes[k] > max(_SLOWED * changes[halfway] - _NOISE, -_COLLAPSED):
-        masses = np.append(masses, changes[k] + ahead[k])
-    return float(np.exp(masses).sum())
+    is_level = k and changes[k] > max(_SLOWED * changes[halfway] - _NOISE, -_COLLAPSED)
+    last = changes[k] + ahead[k] if is_level else -np.inf
+    if last == np.inf:
+        return np.inf
+    if ladder.known > x[k]:
+        overshoot = (ladder.known - x[k]) * np.exp(prior[k] - ahead[k])
+        return float(np.exp(without_nan(last - overshoot)))
+    masses = np.r_[_between(x[: k + 1], prior[: k + 1] + changes), last]
+    beyond = np.logaddexp.accumulate(masses[::-1])[::-1]
+    return float(np.exp(np.interp(ladder.known, x[: k + 1], np.maximum(beyond, -_COLLAPSED))))
 
 
 def heaviest_tail(target: Density, rng: Rng, draws: Draws) -> Tail | None:
