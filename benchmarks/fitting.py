@@ -54,6 +54,7 @@ def exact_interval(f, x, k, bounds=None):
     def end(way, limit):
         w = np.delete(x, k) / others
 
+        @functools.cache  # so that the bracket holds, wherever later searches start
         def excess(value):
             best = optimize.minimize(
                 lambda u: -f(np.insert(u * others, k, value)),
@@ -64,7 +65,7 @@ def exact_interval(f, x, k, bounds=None):
             w[:] = best.x
             return -best.fun - cutoff
 
-        inner = x[k]
+        excess(inner := x[k])
         for distance in 0.1 * units[k] * 1.5 ** np.arange(25):
             outer = np.clip(x[k] + way * distance, *box[k])
             if excess(outer) < 0:
