@@ -45,7 +45,7 @@ def standard_errors(f, x):
 
 def exact_interval(f, x, k, bounds=None):
     """The 95% profile interval of coordinate `k`, from the maximum `x`, within a row of `bounds`
-    for each coordinate. It walks outwards, and starts each search from the last."""
+    for each coordinate. It walks outwards, and starts each search from the last inside."""
     box = np.array([(None, None)] * len(x) if bounds is None else list(bounds), float)
     box = np.where(np.isnan(box), [-np.inf, np.inf], box + np.array([1e-6, -1e-6]))
     cutoff, units = f(x) - stats.chi2.ppf(0.95, 1) / 2, np.maximum(abs(x), 0.1)
@@ -62,7 +62,8 @@ def exact_interval(f, x, k, bounds=None):
                 bounds=np.delete(box, k, 0) / others[:, None],
                 tol=1e-8,
             )
-            w[:] = best.x
+            if -best.fun > cutoff:  # a search from far outside can end on another ridge
+                w[:] = best.x
             return -best.fun - cutoff
 
         excess(inner := x[k])
