@@ -230,3 +230,33 @@ def test_a_count_is_refused_but_the_other_entries_are_not(model):
     with pytest.raises(TypeError, match="count has no derivative"):
         gradient(model, "n", COUNTS)
     assert gradient(model, "rho", COUNTS).shape == ()
+
+
+def test_a_value_that_the_functions_close_over_is_judged_by_itself():
+    def run(rho, n, key):
+        model = thinned(lambda own: own + n, lambda key, x, _: tj.random.binomial(key, x, rho))
+        model = model.replace(params={"n": 9.0, "rho": 0.0})
+        seen = tj.particle_filter(key, model, COUNTS[:2], n_particles=256)
+        first = tj.particle_filter(key, model, COUNTS[:1], n_particles=8)
+        ahead = tj.forecast(key, model, first.state, 3, n_paths=256)
+        return jnp.exp(seen.log_increments[1]), ahead.weights @ (ahead.paths[:, 2] > 0)
+
+    def truth(rho):
+        seen = stats.binom.pmf(np.arange(10), 9, rho) @ stats.poisson.pmf(5, np.arange(1, 11))
+        return np.array([seen, 1 - (1 - rho**3) ** 9])
+
+    found = over_keys(lambda key: jnp.stack(jax.jacrev(run)(0.3, 0.0, key)), 200)
+    assert_mean(found, slope(truth, 0.3), 0.03)
+    with pytest.raises(TypeError, match="count has no derivative"):
+        jax.eval_shape(jax.jacrev(run, 1), 0.3, 0.0, KEY)
+
+
+def test_a_loss_that_reads_no_derivative_of_the_paths():
+    def chance(variance, key):
+        model = tj.models.local_level(variance, 1.0, 0.0, 1.0)
+        state = tj.particle_filter(key, model, np.array([np.nan]), n_particles=512).state
+        ahead = tj.forecast(key, model, state, 2, n_paths=512)
+        return ahead.weights @ (ahead.observations[:, 1] > 2)
+
+    exact_slope = slope(lambda variance: stats.norm.sf(2, 0, np.sqrt(2 + 2 * variance)), 1.0)
+    assert_mean(over_keys(lambda key: jax.grad(chance)(1.0, key), 200), exact_slope, 0.003)

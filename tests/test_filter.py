@@ -155,19 +155,18 @@ def test_float64(method):
         assert_estimates(fit, kalman(walk(), YS)[0], rounding=1e-8)
 
 
-def test_new_params_do_not_recompile():
-    traces = []
-
+def test_new_params_do_not_recompile(capsys):
     def log_potential(p, x, y, t):
-        traces.append(t)
+        print("traced")  # a list that grew would count as a change in the function
         return -p["noise"] * x**2
 
     model = walk().replace(log_potential=log_potential)
-    first, n_traces = tj.estimate(KEY, model, YS), len(traces)
+    first = tj.estimate(KEY, model, YS)
+    assert "traced" in capsys.readouterr().out
     for noise in (2.0, np.float64(3), jnp.asarray(4.0), jnp.float32(5)):
         fit = tj.estimate(KEY, model.replace(params={**model.params, "noise": noise}), YS)
         assert fit.log_likelihood < first.log_likelihood
-    assert len(traces) == n_traces
+    assert not capsys.readouterr().out
 
 
 def test_the_program_does_not_grow_with_length_or_iterations():

@@ -73,7 +73,10 @@ def test_ricker():
 
 
 NOISE_HELD = {
-    "noise-driven": {"transition": tj.NoiseDriven(lambda p, x, e, t: x + p["step"] * e, ())},
+    "noise-driven": {
+        "transition": tj.NoiseDriven(lambda p, x, e, t: x + p["step"] * e, ()),
+        "log_potential": lambda p, x, y, t: norm.logpdf(y, x, p["noise"]),
+    },
     "singular": {
         "initial": tj.Gaussian(lambda p, x, t: (jnp.full(2, p["start"]), jnp.ones((2, 1)))),
         "transition": tj.Gaussian(lambda p, x, t: (x[::-1], jnp.full((2, 1), p["step"]))),

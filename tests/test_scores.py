@@ -87,7 +87,10 @@ def test_poisson_gamma_against_a_grid():
         (lambda key, p, x: jr.uniform(key) < p["step"] / 2, "uniform draw at .* or compared"),
         (lambda key, p, x: jr.categorical(key, jnp.arange(9) * p["step"]), "uniform draw at"),
         (lambda key, p, x: jr.poisson(key, p["step"]) - jr.poisson(key, 1), "poisson draw at"),
-        (lambda key, p, x: jr.poisson(key, 1 + (x > p["step"])), "draw of an earlier time"),
+        (
+            lambda key, p, x: jr.poisson(key, 1 + (x > p["step"])),
+            "random state is rounded or compared",
+        ),
     ],
 )
 def test_an_unknown_score_is_refused_by_name(step, message):

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
@@ -33,6 +32,8 @@ def _backwards(cotangents: Any, *tangents: Any, message: str, is_aside: bool) ->
     is_asked = [type(a) is not ad.Zero for a in cotangents]
     if any(is_asked) and not is_asked[0]:
         raise TypeError(message)
+    if is_asked[0]:  # JAX cannot transpose a scan whose stacked output has a symbolic zero
+        cotangents = map(ad.instantiate_zeros, cotangents)
     pairs = zip(cotangents, tangents, strict=True)
     return [back if ad.is_undefined_primal(a) else None for back, a in pairs]
 
@@ -139,24 +140,28 @@ def with_rule(
     `obstacle(inputs, is_varied, is_captured_varied)` says why a derivative in the flagged leaves
     would be wrong, if it would. `captured` are the traced values that the functions close over.
     """
-    # A custom rule cannot follow what is captured, but can refuse to.
-    if captured and not obstacle(inputs, jax.tree.map(is_float, inputs), True):
-        return replayed(*inputs)
 
-    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
+    def checked(primals: Any, tangents: Any) -> Any:
         is_varied = jax.tree.map(lambda a: not isinstance(a, SymbolicZero), tangents)
         if why := obstacle(primals[0], is_varied[0], any(is_varied[1])):
             raise TypeError(why)
-        leaves, structure = jax.tree.flatten(primals[0])
-        varied = np.flatnonzero(jax.tree.leaves(is_varied[0])).tolist()
+        return primals[0], tangents[0]
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
+        leaves, changes = map(jax.tree.leaves, checked(primals, tangents))
+        varied = [i for i, a in enumerate(changes) if not isinstance(a, SymbolicZero)]
 
         def of_varied(*new: Array) -> T:
             changed = dict(enumerate(leaves)) | dict(zip(varied, new, strict=True))
-            return replayed(*jax.tree.unflatten(structure, changed.values()))
+            return replayed(*jax.tree.unflatten(jax.tree.structure(inputs), changed.values()))
 
-        changes = jax.tree.leaves(tangents[0])
         return jax.jvp(of_varied, [leaves[i] for i in varied], [changes[i] for i in varied])
 
+    # A custom rule cannot follow what is captured, so there it only checks.
+    if captured and not obstacle(inputs, jax.tree.map(lambda _: False, inputs), False):
+        passed = jax.custom_jvp(lambda inputs, _: inputs)
+        passed.defjvp(checked, symbolic_zeros=True)
+        return replayed(*passed(inputs, captured))
     run = jax.custom_jvp(lambda inputs, _: plain(*inputs))
     run.defjvp(rule, symbolic_zeros=True)
     return run(inputs, captured)
