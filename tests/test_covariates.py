@@ -116,6 +116,12 @@ def test_what_a_covariate_lacks_is_named(form):
         rows_read(model, Y, n_steps)
 
 
+def test_a_model_that_cannot_be_read_does_not_go_by_position(monkeypatch):
+    monkeypatch.setattr("twistjax._inspection.traces._programs", None)
+    with pytest.warns(tj.ModelWarning), pytest.raises(ValueError, match="could not be read"):
+        matched(reading(lambda u, t: u[t]), Y)
+
+
 def test_a_time_that_is_never_read_may_be_lacking():
     model = reading(lambda u, t: jnp.where(t > 0, u[t], 20.0), U[21:26])
     assert rows_read(model, Y) == Y.tolist()

@@ -141,6 +141,11 @@ def on_dates(
                     f"cannot be told whether that matters. Subtract an origin, or {X64}. If 7 "
                     'digits are enough, convert it with .astype("float32").'
                 )
+        if source.levels and not traces.programs:
+            raise ValueError(
+                f"The model's code could not be read, so {name} cannot be matched to the "
+                f"observations by its labels. Cut it to their times, and {BY_POSITION}."
+            )
         if read is None or not source.levels:
             continue
         if needs_dates and not (dates and dates.line.readings) and read.pace == 1:
