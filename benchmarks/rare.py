@@ -85,6 +85,10 @@ def _flip(key, p, x, t):
     return jnp.where(jax.random.bernoulli(key, p["rate"]), 1 - x, x)
 
 
+def _compare(key, p, x, t):
+    return jnp.where(jax.random.uniform(key) < p["rate"], 1 - x, x)
+
+
 def _choose(key, p, x, t):
     return (x + jax.random.categorical(key, jnp.log(jnp.array([0.9, p["rate"], 0.1]))) % 2) % 2
 
@@ -103,5 +107,6 @@ RARE = {
     "outbreak in steps": outbreak_in_steps,
     "failure": failure,
     "switch": switch,
+    "switch by a uniform": functools.partial(switch, _compare),
     "categorical switch": functools.partial(switch, _choose),
 }

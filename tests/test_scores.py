@@ -84,7 +84,7 @@ def test_poisson_gamma_against_a_grid():
     ("step", "message"),
     [
         (lambda key, p, x: jnp.round(p["step"] * jr.normal(key)), "normal draw at .* is rounded"),
-        (lambda key, p, x: jr.uniform(key) < p["step"] / 2, "uniform draw at .* or compared"),
+        (lambda key, p, x: 2 * jr.uniform(key) < p["step"], "uniform draw at .* or compared"),
         (lambda key, p, x: jr.categorical(key, jnp.arange(9) * p["step"]), "uniform draw at"),
         (lambda key, p, x: jr.poisson(key, p["step"]) - jr.poisson(key, 1), "poisson draw at"),
         (

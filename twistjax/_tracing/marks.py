@@ -84,6 +84,8 @@ def _marked(original: Sampler, kind: str, names: tuple[str, ...]) -> Sampler:
 
         if kind == "uniform":
             unit = draw(kind, lambda key: sampler(key, 0.0, 1.0), key)
+            if all(isinstance(a, int | float) for a in values) and values == [0, 1]:
+                return unit  # bare, so that a comparison of it can be recognised
             low, high = (jnp.broadcast_to(a, unit.shape).astype(unit.dtype) for a in values)
             return jnp.maximum(low, unit * (high - low) + low)
         if kind == "binomial":

@@ -11,6 +11,7 @@ from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 from twistjax._tracing import marks
+from twistjax._tracing.choices import with_choices
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _SAMPLERS = os.path.join(_PACKAGE, "random")
@@ -118,7 +119,7 @@ class Program:
     def of(closed: Any, library_call: Any = None) -> "Program":
         jaxpr = getattr(closed, "jaxpr", closed)
         constants = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
-        nodes = [_node(eqn, library_call) for eqn in jaxpr.eqns]
+        nodes = [_node(eqn, library_call) for eqn in with_choices(jaxpr)]
         return Program(nodes, list(jaxpr.invars), list(jaxpr.outvars), constants)
 
     def walk(self) -> Iterator[Node]:
