@@ -6,7 +6,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -46,6 +46,13 @@ def is_on_cpu(model: Model, series: Series, *others: Any) -> bool:
     return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
 
 
+def _awaited(future: Future[Any]) -> Any:
+    """In short waits, since an endless one can sleep through Ctrl-C."""
+    while not wait([future], timeout=0.1).done:
+        pass
+    return future.result()
+
+
 def on_threads(f: Callable[[Any], T], tasks: Sequence[Any], most: int) -> list[T]:
     """`f(task)` for each task. XLA runs one program on one core, but frees Python meanwhile."""
     size = min(most, len(tasks))
@@ -63,7 +70,7 @@ def on_threads(f: Callable[[Any], T], tasks: Sequence[Any], most: int) -> list[T
     pool = ThreadPoolExecutor(size, "twistjax")
     try:
         futures = [pool.submit(contextvars.copy_context().run, work, task) for task in tasks]
-        results = [future.result() for future in futures]
+        results = list(map(_awaited, futures))
     finally:  # after Ctrl-C or an error, each worker stops at its next program
         given_up.set()
         pool.shutdown(wait=False, cancel_futures=True)
