@@ -143,7 +143,11 @@ def test_a_first_move_shares_its_code_only_if_it_runs_the_same_loop(first_inflow
     panel = tj.Panel({"long": model, "short": model})  # so that one is padded
     fits = tj.estimate(KEY, panel, {"long": ys, "short": ys[:3]}, progress=False).units
     assert (fits["long"].twist._rows.first is None) == (first_inflow is None)
-    assert fits["long"].twisted and fits["short"].twisted
+    assert fits["short"].twisted
+    # Plain runs do about as well on the long one, so its twist is run by itself.
+    run = functools.partial(tj.particle_filter, n_particles=64, twist=fits["long"].twist)
+    found = over_keys(lambda key: run(key, model, ys).log_likelihood, 2000)
+    assert_unbiased(found, increments.sum())
     assert_estimates(fits["long"], increments.sum())
     assert_estimates(fits["short"], increments[:3].sum())
 
