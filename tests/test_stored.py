@@ -94,3 +94,16 @@ def test_a_sweeps_checkpoint_of_format_1_keeps_its_answers(tmp_path, monkeypatch
     np.testing.assert_array_equal(
         old.CHECKPOINTED["sweep"](path).log_likelihood, fits.log_likelihood
     )
+
+
+def test_a_checkpoint_still_knows_a_model_that_draws_uniforms(tmp_path):
+    def move(key, p, x, t):
+        a, b = jax.random.split(key)
+        return x + (jax.random.uniform(a) < p["rate"]) + 0.1 * jax.random.exponential(b)
+
+    model = tj.Model(lambda *_: 0.0, move, lambda p, x, y, t: -((y - x) ** 2), {"rate": 0.3})
+    path = shutil.copy(STATES / "ca942a2_sweep_of_uniforms.checkpoint", tmp_path)
+    options = {"method": tj.Bootstrap(), "n_particles": 16, "progress": False, "checkpoint": path}
+    points = {"rate": np.array([0.2, 0.4])}
+    fits = tj.sweep(jax.random.key(0), model, np.arange(3.0), points, **options)
+    np.testing.assert_allclose(fits.log_likelihood, [-1.7343684, -1.0670506], rtol=1e-6)

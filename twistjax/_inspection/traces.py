@@ -27,6 +27,7 @@ from twistjax._tracing.constants import refresh, tracers_in
 from twistjax._tracing.examination import STATE, TIME, Examination, Value, on_host, shared
 from twistjax._tracing.fingerprint import fingerprint
 from twistjax._tracing.keys import Obstacle, is_key, obstacles
+from twistjax._tracing.marks import IN_FULL
 from twistjax._tracing.program import Program, trace
 
 _KEPT = 24  # sets of traces
@@ -114,6 +115,7 @@ class Traces:
     fingerprint: str  # taken at once, since a program shares the arrays that it closes over
     simulators: dict[Any, Any] = dataclasses.field(default_factory=dict)  # for `remembering`
     _verdicts: dict[Any, _Verdict] = dataclasses.field(default_factory=dict)
+    _in_full: dict[str, Program] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def captures_tracers(self) -> bool:
@@ -265,3 +267,12 @@ def traces_of(model: Model, series: Series | None, observe: Any = None) -> Trace
             for old in list(_traces)[:-_KEPT]:
                 del _traces[old]
     return traces
+
+
+def programs_in_full(model: Model, series: Series) -> dict[str, Program]:
+    """With no uniform read as a choice, which is how checkpoints know a model's code."""
+    traces = traces_of(model, series)
+    if traces.programs and not traces._in_full:
+        with IN_FULL(True):
+            traces._in_full = _programs(model, series, None, traces.like, None)
+    return traces._in_full

@@ -26,7 +26,7 @@ from jax import Array
 
 from twistjax import _checks, _stored
 from twistjax._data.observations import Series
-from twistjax._inspection.traces import traces_of
+from twistjax._inspection.traces import programs_in_full
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._programs.workers import Workers
@@ -170,7 +170,7 @@ def checkpointed(
 def _functions_of(model: Model, series: Series) -> Any:
     """What the model's functions compute, with the values that they close over."""
     kinds = [type(kernel).__name__ for kernel in (model.initial, model.transition)]
-    return kinds, traces_of(model, series).programs or model
+    return kinds, programs_in_full(model, series) or model
 
 
 def _text(name: Any) -> str:

@@ -27,6 +27,7 @@ MOST_OUTCOMES = 8  # of a categorical draw that is marked
 _CATEGORICAL = {"axis", "replace", "shape", "batch_shape"}  # what its sampler must take
 
 _ON = jax.make_user_context(False)  # part of jit's cache key, so helpers are traced afresh
+IN_FULL = jax.make_user_context(False)  # a unit uniform is scaled like any other, and not left bare
 _LOCK = threading.RLock()
 
 
@@ -84,7 +85,8 @@ def _marked(original: Sampler, kind: str, names: tuple[str, ...]) -> Sampler:
 
         if kind == "uniform":
             unit = draw(kind, lambda key: sampler(key, 0.0, 1.0), key)
-            if all(isinstance(a, int | float) for a in values) and values == [0, 1]:
+            is_unit = all(isinstance(a, int | float) for a in values) and values == [0, 1]
+            if is_unit and not IN_FULL.value:
                 return unit  # bare, so that a comparison of it can be recognised
             low, high = (jnp.broadcast_to(a, unit.shape).astype(unit.dtype) for a in values)
             return jnp.maximum(low, unit * (high - low) + low)
