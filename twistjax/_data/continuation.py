@@ -112,8 +112,9 @@ def _followed(old: Timeline, new: Timeline, start: Any) -> Timeline | None:
     if times is None or np.any(times[0][1:] <= times[0][:-1]):
         return None
     both, zone = np.concatenate(times), new.level.zone
-    if calendar.gaps(both, zone).sum() > calendar.gaps(times[0], zone).sum():
-        if not calendar.gaps(both, zone)[: len(old.labels)].any():
+    gaps = calendar.gaps(both, zone)
+    if gaps.sum() > calendar.gaps(times[0], zone).sum():
+        if not gaps[: len(old.labels)].any():
             check_no_gaps("`observations`", new)
         raise ValueError(
             f"{where}, after a gap or with another step. Each row is one step of the model. Put "

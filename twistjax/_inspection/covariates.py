@@ -16,7 +16,7 @@ from twistjax._data.timeline import timeline_of
 from twistjax._inspection.time_reads import IRREGULAR, TimeRead, time_reads, timing_of
 from twistjax._inspection.traces import Traces
 from twistjax._model import Matched, Model, matched_of
-from twistjax._names import path_of, spelt
+from twistjax._names import paths_of, spelt
 
 
 def _arrangement(
@@ -170,9 +170,9 @@ def moved_leaves(model: Model) -> list[int]:
 
 def check_may_vary(model: Model, names: Collection[str]) -> None:
     """Of a matched model, and the `names` of leaves as results spell them."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(model.params)]
+    paths = paths_of(model.params)
     for i in moved_leaves(model):
-        if (name := spelt(path_of(paths[i]))) in names:
+        if (name := spelt(paths[i])) in names:
             raise ValueError(
                 f"{name!r} is a dated table whose rows do not line up with the observations, so it "
                 "cannot vary in this call. Cut it to their times, as with .reindex()."

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from twistjax._data.covariates import interpolate
+from twistjax._data import covariates
 from twistjax._inspection.traces import Traces
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing import on_numpy
@@ -140,9 +140,7 @@ def _pace(node: Node, values: Sequence[_Lineage]) -> float:
 
 def _is_interpolating(node: Node) -> bool:
     call = node.library_call or node.eqn
-    frames = getattr(call.source_info.traceback, "frames", ())
-    file = interpolate.__code__.co_filename
-    return call.params.get("name") == "_interp" or any(f.file_name == file for f in frames)
+    return call.params.get("name") == "_interp" or covariates.__file__ in node.origins
 
 
 def _without(axes: Sequence[_Axis], dropped: Sequence[int]) -> list[_Axis]:
