@@ -12,7 +12,7 @@ from twistjax._filter.settings import Settings
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
 from twistjax._kernels.steering.unsteered import Unsteered
-from twistjax._numerics import bits
+from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights
 
@@ -136,6 +136,34 @@ class WithOurSamplers(Sampler):
         return Move(moved, noise, -log_ratio, debt=debt)
 
 
+_FARTHEST = 4.0  # in each white coordinate: a trend means little so far from where it was learnt
+
+
+class Trend(NamedTuple):
+    """How a twist's rows change over a region, in its white coordinates u.
+
+    Each field has an entry for each leaf a of the rows: None, or an array with a leading axis over
+    u. The leaf becomes a + u·shift, or a·exp(u·growth), which keeps its sign.
+    """
+
+    shifts: tuple[Array | None, ...]
+    growths: tuple[Array | None, ...]
+
+    def at(self, rows: PyTree, u: Array) -> PyTree:
+        xp = control.library(self, rows, u)
+        u = xp.clip(xp.nan_to_num(u), -_FARTHEST, _FARTHEST)
+
+        def leaf(a: Array, shift: Array | None, growth: Array | None) -> Array:
+            if shift is not None:
+                return a + xp.tensordot(u.astype(shift.dtype), shift, 1)
+            if growth is not None:
+                return a * xp.exp(xp.tensordot(u.astype(growth.dtype), growth, 1))
+            return a
+
+        leaves, structure = jax.tree.flatten(rows)
+        return jax.tree.unflatten(structure, map(leaf, leaves, *self))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Twist:
@@ -153,6 +181,11 @@ class Twist:
     _continues: bool = dataclasses.field(default=False, metadata={"static": True})
     _twin: PyTree = None  # the rows of a second twist, learnt independently, for `estimate`
     _is_idle: Any = None  # whether `estimate` measured plain runs to be better, if it measured
+    _trend: Trend | None = None  # if it was learnt for a region, whose centre has `_rows`
+
+    def _at(self, u: Array) -> "Twist":
+        """The ordinary twist for the place `u` in its region."""
+        return self if self._trend is None else self._with(self._trend.at(self._rows, u))
 
     def _with(self, rows: PyTree) -> "Twist":
         return Twist(rows, self._sampler, self._state, self._length, self._continues)

@@ -28,6 +28,7 @@ from twistjax._twists.methods.default import check_method, default_method
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 10
 _PATIENCE = 2  # iterations in a row that bring no progress
 _FAR_BEHIND = 4.0  # in log-likelihood, for a twin to have lost a mode
+_BATCH = 32, 64
 
 # A branch that no run takes, so that even a key used twice leaves the estimate unbiased.
 _LEARNING = 2**31 - 1
@@ -220,6 +221,32 @@ class Learner:
     def best(self, loops: Loops, model: Model, series: Series, seed: bits.Seed) -> Twist:
         """The better of two twists, since one may have lost a mode by chance."""
         return self.twins(loops, model, series, seed)[0]._alone()
+
+    def batch_shape(self, model: Model, series: Series) -> tuple[int, int]:
+        """The runs in a batch over a region, and the particles of each."""
+        return _BATCH
+
+    def regional_settings(self, model: Model, series: Series) -> Settings:
+        """Of the runs that learn over a region. Answers that use them share their program."""
+        n = self.batch_shape(model, series)[1]
+        return dataclasses.replace(self.settled(model, series)[1], n_particles=n)
+
+    def over(
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        params: PyTree,
+        places: np.ndarray,
+        start: Twist | None = None,
+        n_passes: int | None = None,
+        start_places: np.ndarray | None = None,
+    ) -> tuple[Twist, Evidence]:
+        """One twist for the region of which `params` are a sample, at these white `places`."""
+        nearest = np.argmin(np.sum(np.square(places), 1))
+        central = runs.with_params(model, runs.picked(model, params, nearest))
+        return self.one(loops, central, series, seed)
 
 
 def _recorded(xp: Any, place: Any, rows: LearningInfo | None, row: LearningInfo) -> LearningInfo:

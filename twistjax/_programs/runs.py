@@ -66,8 +66,7 @@ def _stretches(a: Array, padding: float) -> Array:
     return jnp.pad(a, (0, -len(a) % STRETCHES), constant_values=padding).reshape(STRETCHES, -1)
 
 
-@program("settings")
-def _run(
+def _outcome(
     seed: bits.Seed,
     model: Model,
     series: Series,
@@ -89,6 +88,14 @@ def _run(
     return Outcome(brief, result.log_increments, report, history, records.was_forgiven.any())
 
 
+_run = program("settings")(_outcome)
+
+
+def _on_host(outcome: Outcome) -> Outcome:
+    """But for the history, which only another program reads."""
+    return _fetched(outcome._replace(history=None))._replace(history=outcome.history)
+
+
 def run(
     seed: bits.Seed,
     model: Model,
@@ -100,7 +107,67 @@ def run(
 ) -> Outcome:
     """One run, which is plain without a `twist`."""
     outcome = _run(seed, model, series, _specialised(twist), settings, state, np.bool_(is_learning))
-    return _fetched(outcome._replace(history=None))._replace(history=outcome.history)
+    return _on_host(outcome)
+
+
+def _axes(model: Model, params: PyTree) -> list[int | None]:
+    """For each leaf of `params`: 0 if it has an axis over runs, and None if they share it."""
+    pairs = zip(jax.tree.leaves(params), jax.tree.leaves(model), strict=True)
+    return [0 if np.ndim(many) > np.ndim(one) else None for many, one in pairs]
+
+
+def picked(model: Model, params: PyTree, index: Any) -> PyTree:
+    """Some of the runs' `params`."""
+    leaves, structure = jax.tree.flatten(params)
+    pairs = zip(leaves, _axes(model, params), strict=True)
+    return jax.tree.unflatten(structure, [a if axis is None else a[index] for a, axis in pairs])
+
+
+def with_params(model: Model, params: PyTree) -> Model:
+    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
+
+
+@program("settings")
+def _batch(
+    seeds: Array,
+    model: Model,
+    params: PyTree,
+    places: Array | None,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    is_learning: Any,
+) -> Outcome:
+    def one(seed: bits.Seed, leaves: list[Array], u: Array) -> Outcome:
+        own = with_params(model, leaves), series, twist and twist._at(u)
+        return _outcome(seed, *own, settings, None, is_learning)
+
+    return jax.vmap(one, (0, _axes(model, params), 0))(seeds, jax.tree.leaves(params), places)
+
+
+def batch(
+    seeds: Array,
+    model: Model,
+    params: PyTree,
+    places: Array,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    is_learning: bool = False,
+) -> Outcome:
+    """A run for each seed, at its own `params` and its own place in the twist's region.
+
+    A leaf of `params` that lacks the leading axis is shared. Only learning runs give a history.
+    """
+    if len(seeds) == 1:
+        own = with_params(model, picked(model, params, 0)), series, twist and twist._at(places[0])
+        outcome = run(seeds[0], *own, settings, None, is_learning)
+        outcome = outcome if is_learning else outcome._replace(history=None)
+        return jax.tree.map(lambda a: a[None], outcome)
+    own_places = None if twist is None or twist._trend is None else places
+    inputs = seeds, model, params, own_places, series, _specialised(twist), settings
+    outcome = _on_host(_batch(*inputs, np.bool_(is_learning)))
+    return outcome if is_learning else outcome._replace(history=None)
 
 
 def cost(model: Model, series: Series, twist: Twist | None, settings: Settings) -> float:
