@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 import twistjax as tj
 from benchmarks import exact, field, published
 from benchmarks.measure import Table, arguments, in_parallel, timed, timed_on_cpu
-from twistjax._fitting.fitter import Fitter
+from twistjax._fitting.trust_region.fitter import Fitter
 
 KEY = jax.random.key(0)
 POSITIVE = (0, None)

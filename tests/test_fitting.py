@@ -28,7 +28,7 @@ from tests.helpers import KEY, assert_estimates
 from twistjax._data.observations import as_series
 from twistjax._fitting import intervals, surface, swarm
 from twistjax._fitting.crossing import Point, end
-from twistjax._fitting.surface import Surface
+from twistjax._fitting.trust_region.objective import Surface
 from twistjax._free import free_space
 
 POSITIVE = (0, None)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from twistjax._panels.arrow import Arrow, covariance_of
-from twistjax._panels.climb import Peak, climb, goal_of
-from twistjax._panels.differences import differences, stencil
+from twistjax._fitting.newton.arrow import Arrow, covariance_of
+from twistjax._fitting.newton.climb import Peak, climb, goal_of
+from twistjax._fitting.newton.differences import differences, stencil
 
 
 class Variances:
@@ -50,13 +50,13 @@ def test_differences_are_exact_for_a_cubic():
     ("n_units", "noise", "tau"), [(100, 0.03, 1.0), (30, 0.2, 1.0), (30, 0.03, 0.3), (1, 0.03, 0.6)]
 )
 def test_the_climb_finds_the_top_and_its_curvature(n_units, noise, tau):
-    surface, rng = Variances(n_units, noise, tau), np.random.default_rng(1)
+    objective, rng = Variances(n_units, noise, tau), np.random.default_rng(1)
     z, own = np.append(0.7, np.full(n_units, np.log(tau / 2))), 1 + np.arange(n_units)[:, None]
     arrow = Arrow.of(np.array([0]), list(own), np.full(len(z), 0.1))
-    peak = climb(surface, rng, Peak.at(rng, z, arrow), np.full(len(z), 1.5), 30)
-    best = optimize.minimize_scalar(lambda sigma: -surface.profile(sigma), bounds=(-2, 1))
+    peak = climb(objective, rng, Peak.at(rng, z, arrow), np.full(len(z), 1.5), 30)
+    best = optimize.minimize_scalar(lambda sigma: -objective.profile(sigma), bounds=(-2, 1))
     assert peak.settled
-    assert surface.exact(peak.z[0], peak.z[1:]).sum() > -best.fun - 3 * goal_of(arrow)
-    fall = -2 * best.fun - surface.profile(best.x - 0.02) - surface.profile(best.x + 0.02)
+    assert objective.exact(peak.z[0], peak.z[1:]).sum() > -best.fun - 3 * goal_of(arrow)
+    fall = -2 * best.fun - objective.profile(best.x - 0.02) - objective.profile(best.x + 0.02)
     variance = covariance_of(peak.arrow, peak.last, len(z))[0, 0]
     assert variance**0.5 == pytest.approx(0.02 / fall**0.5, rel=0.15)

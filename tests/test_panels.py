@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from tqdm import tqdm
+from twistjax._panels.likelihood import _moderated, likelihood_at, tune
 
 import twistjax as tj
 from tests.helpers import KEY, YS, assert_estimates, assert_unbiased, kalman, walk
@@ -16,7 +17,6 @@ from twistjax._data.observations import as_series
 from twistjax._likelihood.estimator import Estimator, Tuning
 from twistjax._likelihood.pilots import Pilots
 from twistjax._numerics import bits
-from twistjax._panels.likelihood import _moderated, likelihood_at, tune
 from twistjax._panels.tables import observations_by_unit
 from twistjax._panels.units import Units
 from twistjax._programs import progress

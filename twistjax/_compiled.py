@@ -13,11 +13,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
+from twistjax import _lockstep, _progress
 from twistjax._inspection.traces import traces_of
 from twistjax._kernels.steering.traced import remembering
+from twistjax._numerics.devices import is_accelerated
 from twistjax._tracing.contexts import is_tracing
 from twistjax._tracing.cost import cost
+from twistjax._tracing.size import footprint
 
 _KEPT = 64  # programs, of up to about 600 mappings each. Linux allows 65,530.
 _KEPT_MODELS = 30
@@ -34,14 +38,43 @@ abandoned: contextvars.ContextVar[threading.Event | None] = contextvars.ContextV
 class _Entry:
     """One function, for one model and one set of static arguments."""
 
-    def __init__(self, f: Callable[..., Any], static: dict[str, Any], simulators: dict[Any, Any]):
+    def __init__(
+        self, f: Callable[..., Any], static: dict[str, Any], simulators: Any, one_core: bool
+    ):
         def traced(dynamic: dict[str, Any]) -> Any:
             with remembering(simulators):
                 return f(**static, **dynamic)
 
         traced.__name__ = f.__name__
-        self.nested, self.alone = jax.jit(traced), jax.jit(traced, compiler_options=_ON_ONE_CORE)
-        self.compiling, self.is_compiled, self.cost = threading.Lock(), False, 0.0
+        self.nested = jax.jit(traced)
+        alone = jax.jit(traced, compiler_options=_ON_ONE_CORE) if one_core else self.nested
+        self._jitted: dict[Any, Any] = {None: alone}
+        self._lock, self._compiled, self._measures = threading.RLock(), set[Any](), dict[Any, Any]()
+
+    def measured(self, measure: Callable[[Any], Any], inputs: Any) -> Any:
+        """`measure(jaxpr)`, for inputs of these shapes."""
+        key = measure, *map(np.shape, jax.tree.leaves(inputs))
+        if key not in self._measures:
+            with self._lock:
+                if key not in self._measures:
+                    self._measures[key] = measure(self.nested.trace(inputs).jaxpr)
+        return self._measures[key]
+
+    def footprint(self, inputs: Any) -> int:
+        return self.measured(footprint, inputs)
+
+    def launch(self, inputs: Any, axes: tuple[int | None, ...] | None = None) -> Any:
+        """Under `vmap`, if there are `axes` for the leaves."""
+        if axes not in self._jitted:
+            in_axes = jax.tree.unflatten(jax.tree.structure(inputs), axes or ())
+            self._jitted[axes] = jax.jit(jax.vmap(self.nested, (in_axes,)))
+        if axes not in self._compiled:
+            with self._lock, _progress.compiling():  # or else each thread compiles its own copy
+                if axes not in self._compiled:
+                    result = self._jitted[axes](inputs)
+                    self._compiled.add(axes)
+                    return result
+        return self._jitted[axes](inputs)
 
 
 _entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
@@ -69,12 +102,12 @@ class Program:
         traces = traces_of(given["model"], given.get("series"), given.get("observe"))
         static = {name: given.pop(name) for name in self._static}
         if traces.captures_tracers:
-            return _Entry(self._f, static, {}), given
-        key = self, traces, jax.tree.structure(given), *static.values()
+            return _Entry(self._f, static, {}, self._one_core), given
+        key = self, traces, jax.tree.structure(given), is_accelerated(), *static.values()
         with _LOCK:
             entry = _entries.pop(key, None)
             if entry is None:
-                entry = _Entry(self._f, static, traces.simulators)
+                entry = _Entry(self._f, static, traces.simulators, self._one_core)
                 _make_room(traces)
             _entries[key] = entry
         return entry, given
@@ -85,22 +118,19 @@ class Program:
         entry, dynamic = self._entry(*args, **kwargs)
         if is_tracing():
             return entry.nested(dynamic)
-        jitted = entry.alone if self._one_core else entry.nested
-        if not entry.is_compiled:
-            with entry.compiling:  # or else each thread would compile its own copy
-                if not entry.is_compiled:
-                    result, entry.is_compiled = jitted(dynamic), True
-                    return result
-        return jitted(dynamic)
+        member = _lockstep.member.get()
+        return member.call(entry, dynamic) if member else entry.launch(dynamic)
 
     def shapes(self, *args: Any, **kwargs: Any) -> Any:
         entry, dynamic = self._entry(*args, **kwargs)
         return entry.nested.eval_shape(dynamic)
 
-    def cost(self, *args: Any, **kwargs: Any) -> float:
+    def measured(self, measure: Callable[[Any], Any], *args: Any, **kwargs: Any) -> Any:
         entry, dynamic = self._entry(*args, **kwargs)
-        entry.cost = entry.cost or cost(entry.nested.trace(dynamic).jaxpr)
-        return entry.cost
+        return entry.measured(measure, dynamic)
+
+    def cost(self, *args: Any, **kwargs: Any) -> float:
+        return self.measured(cost, *args, **kwargs)
 
 
 def program(*static: str, one_core: bool = True) -> Callable[[Callable[..., Any]], Program]:

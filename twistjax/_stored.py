@@ -8,7 +8,10 @@ import importlib
 import json
 import sys
 import types
+from collections.abc import Collection
 from typing import Any
+
+import numpy as np
 
 # Each old module, and where what it held is now.
 _MOVED = {
@@ -47,17 +50,27 @@ def upgrade(exports: dict[str, Any]) -> None:
         )
 
 
-def sweep_journal(old: dict[str, list[Any]]) -> dict[str, list[Any]]:
-    """From format 1, which only counted a sweep's stages and their tasks.
+def comparable(inputs: Collection[str], stored: Collection[str]) -> list[str]:
+    """The inputs of a call that a checkpoint of format 1 holds in today's form."""
+    return [name for name in inputs if name in stored and name != "`starts`"]
 
-    Today's rules may give those numbers to other tasks. But the answers lie in the order of the
-    points, and no other result has a status as its fourth number.
+
+def sweep_answers(old: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    """From a journal of format 1, which only counted a sweep's stages and their tasks.
+
+    The answers lie in the order of the points, and within each of the units. No other result has a
+    flag and a status as its third and fourth numbers. Each becomes the fields of a `Verdict`.
     """
     new = {}
     for name, arrays in old.items():
         stage, task = json.loads(name)
-        if isinstance(stage, str):
-            new[name] = arrays
-        elif len(arrays) == 8 and arrays[3].dtype.kind == "i" and arrays[2].dtype == bool:
-            new[json.dumps(["answers", task])] = arrays
+        if len(arrays) == 8 and arrays[2].dtype == bool and arrays[3].dtype.kind == "i":
+            for i, row in enumerate(zip(*map(np.ravel, arrays), strict=True)):
+                index = task * int(stage.split()[-1]) + i if isinstance(stage, str) else task
+                new[carried(index)] = [np.asarray(a) for a in (*row[:5], row[0], *row[6:])]
     return new
+
+
+def carried(index: int) -> str:
+    """The name in a journal of an answer that `sweep_answers` found."""
+    return f"carried {index}"

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from twistjax._likelihood.verdict import reasons
+from twistjax._numerics import bits
 from twistjax._numerics.linalg import dot
 from twistjax._numerics.particles import PyTree
 from twistjax._space import Entry, Space, named_leaves, with_leaves
@@ -145,6 +146,12 @@ class Fit(Checked):
                 "starts=fit)."
             )
         return "\n  ".join(["Fit", *lines])
+
+
+def array(a: Any, dtype: Any = None) -> Array:
+    """Converted on the host, where that compiles nothing."""
+    with np.errstate(over="ignore"):
+        return jax.device_put(np.asarray(a, dtype or bits.real()))
 
 
 def _span(low: float, high: float) -> str:

@@ -1,56 +1,60 @@
 """`maximize`: a model fitted in one call."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Collection, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from twistjax import _checks
 from twistjax._fitting import starts as starting
-from twistjax._fitting.chart import Chart
-from twistjax._fitting.climb import Peak
 from twistjax._fitting.fit import Fit, params_from
-from twistjax._fitting.fitter import Fitter, array
-from twistjax._fitting.surface import Rng, Surface
-from twistjax._fitting.swarm import acts_later
+from twistjax._fitting.job import Job
+from twistjax._fitting.newton import fitter as newton
+from twistjax._fitting.trust_region import fitter as trust_region
 from twistjax._free import free_space
-from twistjax._inspection import matched
+from twistjax._likelihood.estimate import check_arguments
 from twistjax._likelihood.estimator import Estimator
-from twistjax._likelihood.learn import check_arguments
-from twistjax._model import Model, captured_tracers
+from twistjax._likelihood.likelihood import Likelihood
+from twistjax._likelihood.points import Part, parts_of, varying_in
+from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._panels.maximize import maximize_panel
 from twistjax._panels.panel import Panel
-from twistjax._programs.checkpoint import checkpointed
-from twistjax._programs.progress import counter
-from twistjax._programs.workers import Workers, n_threads
+from twistjax._panels.units import Units
 from twistjax._space import Bounds
 from twistjax._twists.method import Method
 
 _STARTS = 4
 _ROUNDS = 30
-_MOST_FREE = 64  # a quadratic in more has too many coefficients to fit
+_MOST_FREE = 64  # in a unit: a quadratic in more has too many coefficients to fit
 
 
-def refuse_tracers(*inputs: Any) -> None:
-    if control.is_traced(inputs):
+def refuse_tracers(is_traced: bool) -> None:
+    if is_traced:
         raise TypeError(
             "`maximize` and `profile` decide each step in Python, so they cannot run under jit, "
             "vmap or grad. Call them outside: they compile their own inner loops."
         )
 
 
+def _check_size(part: Part, where: str) -> None:
+    if len(part.places) > _MOST_FREE:
+        largest = max(part.space.entries, key=lambda entry: len(entry.low))
+        raise ValueError(
+            f"{len(part.places):,} numbers are free{where}, {len(largest.low):,} of them in "
+            f"{largest.name!r}, and the limit is {_MOST_FREE}. Name covariates in `fixed`, or the "
+            "parameters in `free`."
+        )
+
+
 @contextlib.contextmanager
 def fitting(
     key: Array,
-    model: Model,
+    model: Model | Panel,
     observations: Any,
     also_free: list[str],
     call: tuple[str, dict[str, Any]],
@@ -68,84 +72,38 @@ def fitting(
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
-) -> Iterator[tuple[Fitter, Rng, Any]]:
-    """Check the arguments. Gives a fitter, its randomness, and a function that does the fit.
-
-    `call` is the name of the public function, and its own settings.
-    """
+) -> Iterator[newton.Fitter | trust_region.Fitter]:
+    """Check the arguments. `call` is the name of the public function, and its own settings."""
     check_arguments(model, method, None)
-    words, params = bits.key_words(key), model.params  # a fit hands covariates back as given
-    model, series = matched(model, observations, missing)
-    refuse_tracers(words, model, series, starts, captured_tracers(model, series))
+    refuse_tracers(control.is_traced((words := bits.key_words(key), model, starts)))
     earlier = starts if isinstance(starts, Fit) else None
     before = earlier._space if earlier else None
     space = free_space(model, observations, missing, free, fixed, bounds, before, also_free)
-    if (d := space.limits.shape[1]) > _MOST_FREE:
-        largest = max(space.entries, key=lambda entry: len(entry.low))
-        raise ValueError(
-            f"{d:,} numbers are free, {len(largest.low):,} of them in {largest.name!r}, and the "
-            f"limit is {_MOST_FREE}. Name covariates in `fixed`, or the parameters in `free`."
-        )
+    units = Units.of(model, observations, missing, varying_in(space, model.params))
+    refuse_tracers(units.is_traced())
+    for name, part in zip(units.names, parts := parts_of(units, space), strict=True):
+        _check_size(part, f" in unit {name!r}" * units.is_panel)
     _checks.count("n_starts", n_starts), _checks.count("max_rounds", max_rounds)
-    estimator, workers = Estimator(method, n_particles), Workers.of(mesh, n_threads(model, series))
-    rng = np.random.default_rng(np.asarray(words).tolist())
+    rng, params = np.random.default_rng(np.asarray(words).tolist()), units.whole.params
+    if earlier is not None:
+        first = starting.position(space, params_from(earlier, space, params))[None]
+    elif starts is None:
+        first = starting.around(rng, space, params, n_starts)
+    else:
+        first = starting.given(space, model, starts)
     settings = call[1] | {
+        "shared": sorted(model.shared) if isinstance(model, Panel) else None,
         "free": space.names,
         "bounds": space,
-        "starts": (earlier.params, earlier.covariance, earlier._rivals) if earlier else starts,
-        "n_starts": n_starts,
+        "starts": (first, earlier and (earlier.covariance, earlier._rivals)),
         "method": method,
         "n_particles": n_particles,
         "max_rounds": max_rounds,
     }
-    with (
-        checkpointed(checkpoint, call[0], key, model, series, workers, **settings) as journal,
-        counter("runs", progress and jax.process_index() == 0) as bar,
-    ):
-        surface = Surface(
-            workers.copies((model, series)),
-            estimator,
-            workers,
-            journal,
-            bar.update,
-            acts_later(model, series, space),
-            Chart.at(space, np.zeros(d)),
-        )
-
-        def show(level: float) -> None:
-            bar.set_postfix_str(f"log-likelihood {level:.2f}", refresh=False)
-
-        fitter = Fitter(surface, params, max_rounds, show, seeks_intervals=call[0] == "maximize")
-
-        def run() -> tuple[Fit, Peak]:
-            if earlier:
-                return _continued(fitter, rng, earlier)
-            if starts is None:
-                first = starting.around(rng, space, model.params, n_starts)
-            else:
-                first = starting.given(space, params, starts)
-            return fitter.fit(rng, fitter.searched(rng, first))
-
-        yield fitter, rng, run
-
-
-def _continued(fitter: Fitter, rng: Rng, earlier: Fit) -> tuple[Fit, Peak]:
-    space = fitter.surface.chart.space
-    z = starting.position(space, params_from(earlier, space, fitter.params))
-    if earlier.status != 0:
-        return fitter.fit(rng, fitter.searched(rng, z[None]))
-    same = space == earlier._space
-    ends = [z, *(np.asarray(earlier._rivals, float) if same else ())]
-    first, *others = (fitter.hill(i, end) for i, end in enumerate(ends))
-    if same and np.isfinite(earlier.covariance).all():
-        back = np.linalg.pinv(first.peak.surface.chart.jacobian(first.peak.w), 0)
-        covariance = back @ np.asarray(earlier.covariance, float) @ back.T
-        first = first._replace(peak=first.peak._replace(covariance=covariance))
-    fit, peak = fitter.fit(rng, [first, *others])
-    if same:
-        trace = jax.tree.map(lambda a, b: array(np.r_[a, b], b.dtype), earlier.trace, fit.trace)
-        fit = dataclasses.replace(fit, trace=trace)
-    return fit, peak
+    inputs = key, units, Estimator(method, n_particles), mesh, progress, checkpoint, settings
+    with Likelihood.opened(call[0], *inputs) as likelihood:
+        job = Job(likelihood, space, parts, params, rng, first, earlier, max_rounds)
+        yield newton.Fitter(job) if units.is_panel else trust_region.Fitter(job)
 
 
 def maximize(
@@ -217,10 +175,5 @@ def maximize(
         "checkpoint": checkpoint,
         "progress": progress,
     }
-    if isinstance(model, Panel):
-        return maximize_panel(key, model, observations, **options)
-    with fitting(key, model, observations, [], ("maximize", {}), **options) as (_, _, run):
-        return run()[0]
-
-
-DEFAULTS: dict[str, Any] = dict(maximize.__kwdefaults__ or {})
+    with fitting(key, model, observations, [], ("maximize", {}), **options) as fitter:
+        return fitter.fit()

@@ -1,9 +1,7 @@
 """`profile`: the likelihood of one parameter, with the others refitted, and its interval."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -13,20 +11,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from twistjax import _checks
-from twistjax._fitting.climb import Peak
 from twistjax._fitting.crossing import Axis, Maxima, Point, end, is_inside, outwards
-from twistjax._fitting.fit import STATIC, Fit, doubted
-from twistjax._fitting.fitter import array
-from twistjax._fitting.hills import is_near
-from twistjax._fitting.maximize import DEFAULTS, fitting, refuse_tracers
-from twistjax._fitting.ridge import Ridge
+from twistjax._fitting.fit import STATIC, Fit, array, doubted
+from twistjax._fitting.maximize import fitting, refuse_tracers
 from twistjax._free import one_number
 from twistjax._likelihood.verdict import Verdict
 from twistjax._model import Model, check_model
+from twistjax._numerics import control
 from twistjax._numerics.particles import PyTree
 from twistjax._panels.panel import Panel
-from twistjax._panels.ridge import panel_maxima
-from twistjax._space import Entry, Space
+from twistjax._space import Entry
 from twistjax._status import Checked
 from twistjax._table import is_one_result, table
 
@@ -92,7 +86,7 @@ class _Top(NamedTuple):
     """The maximum at one value."""
 
     t: float
-    peak: Peak
+    peak: Any  # of either climb
     value: Verdict | Fit
 
     @property
@@ -183,27 +177,6 @@ class _Profiler:
         return ends, reasons
 
 
-@contextlib.contextmanager
-def _maxima(*inputs: Any, **options: Any) -> Iterator[tuple[Space, Callable[[int], Maxima]]]:
-    """The free entries, and a function that fits them and then holds one coordinate."""
-    with fitting(*inputs, **options) as (fitter, rng, run):
-
-        def holding(k: int) -> Maxima:
-            fit, summit = run()
-            ridge, chart = Ridge(summit, k), summit.surface.chart
-            rivals = [z for z in np.unique(fit._rivals, axis=0) if not is_near(z, summit)]
-            ridge.known += [chart.inside(chart.coordinates(z)) for z in rivals]
-            ts = tuple(float(w[k]) for w in ridge.known[1:])
-
-            def at(t: float) -> tuple[Peak, Verdict]:
-                peak = ridge.at(rng, t, fitter.n_rounds)
-                return peak, peak.surface.measure(rng, peak.w, 8)
-
-            return Maxima(fit, summit, ridge.start, ridge.sd, chart.linear[k], at, ts)
-
-        yield fitter.surface.chart.space, holding
-
-
 def _checked_values(values: Any, entry: Entry) -> np.ndarray:
     values = np.asarray(values, float)
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
@@ -247,15 +220,15 @@ def profile(
         check_model(model)
     if _checks.fraction("level", level) == 1:
         raise ValueError("`level` must lie in (0, 1), not 1.")
-    refuse_tracers(values)
+    refuse_tracers(control.is_traced(values))
     leaf, label = one_number(model, name)
     given = None if values is None else np.asarray(values, float)
     call = "profile", {"name": name, "values": given, "level": float(level)}
-    maxima, options = panel_maxima if isinstance(model, Panel) else _maxima, DEFAULTS | options
-    with maxima(key, model, observations, [leaf], call, **options) as (space, holding):
+    with fitting(key, model, observations, [leaf], call, **options) as fitter:
+        space = fitter.job.space
         axis = Axis.of(space, label)
         given = None if given is None else _checked_values(given, axis.entry)
-        ridge = holding(axis.k)
+        ridge = fitter.holding(axis.k)
         fit, axis = ridge.fit, axis._replace(is_linear=ridge.is_linear)
         profiler = _Profiler(ridge, level)
         tops = (

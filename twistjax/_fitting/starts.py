@@ -5,9 +5,13 @@ import math
 import jax
 import numpy as np
 
-from twistjax._fitting.surface import Rng
-from twistjax._likelihood.sweep import _overlay, _stacked
+from twistjax._fitting.job import Rng
+from twistjax._likelihood.rows import by_leaf, checked_rows
+from twistjax._model import Model
+from twistjax._numerics import control
 from twistjax._numerics.particles import PyTree
+from twistjax._panels.panel import Panel
+from twistjax._panels.units import moved
 from twistjax._space import Entry, Space, named_leaves
 
 _INSIDE = 1e-3  # how far a start on a bound is moved off it
@@ -46,23 +50,16 @@ def around(rng: Rng, space: Space, params: PyTree, n: int) -> np.ndarray:
     return np.where(space.is_logarithmic | (z == 0), z + noise, z * np.exp(noise / math.sqrt(2)))
 
 
-def given(space: Space, params: PyTree, starts: PyTree) -> np.ndarray:
-    """Each row of `starts`, laid over `params`."""
-    starts = jax.device_get(_stacked(params, starts, "starts"))
-    lengths = {len(a) for a in jax.tree.leaves(starts)}
-    if len(lengths) != 1 or 0 in lengths:
-        raise ValueError(
-            "Every entry of `starts` needs the same number of rows, at least 1, but they have "
-            f"{sorted(lengths)}."
-        )
-    base = named_leaves(params)
-    for name, rows in named_leaves(starts).items():
-        if name not in space.names and not all(
-            np.array_equal(row, base[name], equal_nan=True) for row in rows
-        ):
+def given(space: Space, model: Model | Panel, starts: PyTree) -> np.ndarray:
+    """Each row of `starts`, laid over the model's `params`."""
+    rows = jax.device_get(by_leaf(model.params, checked_rows(model, starts, "starts")))
+    names, base = zip(*named_leaves(model.params).items(), strict=True)
+    for i, values in rows.items():
+        is_same = all(np.array_equal(row, base[i], equal_nan=True) for row in values)
+        if names[i] not in space.names and not is_same:
             raise ValueError(
-                f"`starts` gives other values for {name!r}, which is not free. Free it, or set it "
-                "in the model's `params`."
+                f"`starts` gives other values for {names[i]!r}, which is not free. Free it, or set "
+                "it in the model's `params`."
             )
-    rows = [jax.tree.map(lambda a, i=i: a[i], starts) for i in range(*lengths)]
-    return np.array([position(space, _overlay(params, row)) for row in rows])
+    each = range(len(jax.tree.leaves(rows)[0]))
+    return np.array([position(space, moved(model.params, control.row(rows, i))) for i in each])

@@ -23,6 +23,8 @@ from twistjax._numerics.resampling import systematic
 from twistjax._numerics.weights import average, equal, weigh
 from twistjax._space import Space, depends_on
 
+_SIZE = 512  # particles
+
 
 class Pass(NamedTuple):
     """For each time. Offsets are from where the pass began, in the units of its scales."""
@@ -102,3 +104,10 @@ def wander(
     (_, total), later = lax.scan(turn, (state, first.covariance), control.row(inputs, np.s_[1:]))
     increments, means = control.prepend(first[:2], later)
     return Pass(increments, means, total / series.length)
+
+
+def on_host(model: Model, series: Series, space: Space, seed: bits.Seed, *arrays: Any) -> Pass:
+    """`wander`, from NumPy's float64 and back."""
+    with np.errstate(over="ignore"):
+        floats = [a.astype(bits.real()) for a in arrays]
+    return Pass(*(np.asarray(a, float) for a in wander(seed, model, series, *floats, space, _SIZE)))

@@ -8,25 +8,22 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
-from twistjax import _checks
-from twistjax._data.observations import Series
+from twistjax import _checks, _progress
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.result import run_twisted
 from twistjax._filter.twist import Twist
-from twistjax._inspection import matched
-from twistjax._likelihood import sizing
+from twistjax._likelihood import learn
 from twistjax._likelihood.estimator import REPLICATES, Estimator
-from twistjax._likelihood.learn import check_arguments
-from twistjax._likelihood.verdict import Verdict, reasons
+from twistjax._likelihood.sharing import Estimated, estimated
+from twistjax._likelihood.verdict import Verdict, reasons, total
 from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._panels.panel import Panel
-from twistjax._programs.loops import OnHost, drive
-from twistjax._programs.workers import is_on_cpu, n_threads
-from twistjax._status import Checked, FilterError, Status
+from twistjax._panels.units import Units
+from twistjax._status import Checked, FilterError
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
 
@@ -112,33 +109,37 @@ def checked_tolerance(tolerance: Any) -> Any:
     return min(max(float(tolerance), 1e-15), 1e15)  # so that its square is a float32
 
 
-def estimated(
-    estimator: Estimator,
-    model: Model,
-    series: Series,
-    seed: bits.Seed,
-    twist: Twist | None,
-    tolerance: Any = None,
-) -> Estimate:
-    if isinstance(tolerance, float):
-        estimator = estimator.suited_to(tolerance, series.length)
-    if isinstance(tolerance, float) and is_on_cpu(model, series, seed, twist):
-        inputs = OnHost(n_threads(model, series)), model, series, seed
-        with np.errstate(all="ignore"):
-            estimator, tuning = sizing.tuned(estimator, *inputs, twist, tolerance)
-            n = sizing.n_runs(estimator, model, series, tuning, tolerance)
-            verdict, runs = estimator.answer(*inputs, tuning, n, None, tolerance)
-        twist = tuning.twist
-    else:
-        verdict, twist, runs = drive(estimator, model, series, seed, twist, tolerance)
+def check_arguments(model: Model | Panel, method: Method | None, twist: Any) -> None:
+    """A panel's twists are checked with its data."""
+    if not isinstance(model, Panel):
+        learn.check_arguments(model, method, twist)
+    elif method is not None and twist is not None:
+        raise ValueError("Pass `method` or `twist`, not both: a twist knows its own method.")
+
+
+def _of_unit(units: Units, found: Estimated, i: int, verdict: Verdict) -> Estimate:
+    twist = found.twists[units.names[i]]
 
     def blame(t: int) -> str | None:
-        i = np.argmax((runs.failed_at == t) & (runs.status == Status.INVALID))
-        own = None if twist._is_idle else twist._other() if i % 2 else twist._alone()
-        inputs = model, series, own, estimator.settings(own), None
-        return blame_run(run_twisted, bits.child(seed, i), *inputs, t)
+        k, estimator = found.culprits[i], found.estimators[i]
+        own = None if twist._is_idle else twist._other() if k % 2 else twist._alone()
+        inputs = *control.as_arrays((*units.pairs[i], own)), estimator.settings(own), None
+        return blame_run(run_twisted, bits.child(found.seeds[i], k), *inputs, t)
 
     return as_estimate(verdict, twist)._with_post_mortem(blame)
+
+
+def _of_panel(panel: Panel, units: Units, found: Estimated, whole: Verdict) -> Estimate:
+    each = {
+        name: _of_unit(units, found, i, control.row(found.verdicts, i))
+        for i, name in enumerate(units.names)
+    }
+    each, fields = {name: each[name] for name in panel._layout.units}, whole._asdict()
+    fields |= {f"_{name}": fields.pop(name) for name in ("doubts", "shortfall")}
+    twisted = [own.twisted for own in each.values()]
+    fields["twisted"] = jnp.stack(twisted).any() if control.is_traced(twisted) else np.any(twisted)
+    twists: Any = {name: own.twist for name, own in each.items()}
+    return Estimate(**control.as_arrays(fields), twist=twists, units=each)
 
 
 @on_any_mesh
@@ -188,7 +189,7 @@ def estimate(
         threshold: As for `particle_filter`. By default it is 0.5, or 0.9 where a simulator is
             steered by stages.
         mesh: For a panel, a `jax.sharding.Mesh` whose devices share the units, as for `sweep`.
-        progress: For a panel, show progress.
+        progress: Show progress, when called outside `jit`.
 
     Examples:
         >>> fit = tj.estimate(jax.random.key(0), tj.models.local_level(), tj.datasets.nile())
@@ -199,18 +200,24 @@ def estimate(
         method, n_particles, n_replicates, n_learning_particles, n_iterations, resampler, threshold
     )
     seed, tolerance = bits.seed_from(key), checked_tolerance(tolerance)
-    if isinstance(model, Panel):
-        from twistjax._panels.likelihood import estimate_panel  # which builds on this module
-
-        options = twist, tolerance, missing, mesh, progress
-        fit = estimate_panel(estimator, model, observations, seed, *options)
-    else:
-        check_arguments(model, method, twist)
-        if mesh is not None:
-            raise ValueError(
-                "`mesh` shares out the units of a tj.Panel. For one model, use `sweep`."
-            )
-        fit = estimated(estimator, *matched(model, observations, missing), seed, twist, tolerance)
+    check_arguments(model, method, twist)
+    if mesh is not None and not isinstance(model, Panel):
+        raise ValueError("`mesh` shares out the units of a tj.Panel. For one model, use `sweep`.")
+    units, workers = Units.of(model, observations, missing), None
+    twists = units.checked_twists(twist)
+    if mesh is not None and units.is_traced(seed, twists, tolerance):
+        raise TypeError("`mesh` shares the units out from Python, so it cannot be used under jit.")
+    if mesh is not None or units.is_on_host(seed, twists, tolerance):
+        units, workers = units.fetched(), units.workers(mesh)
+    tolerance = lax.stop_gradient(tolerance) if isinstance(tolerance, Array) else tolerance
+    with _progress.shown(progress and workers is not None, "units"), np.errstate(all="ignore"):
+        found = estimated(estimator, units, seed, twists, tolerance, workers)
+        whole = total(found.verdicts, tolerance)
+    fit = (
+        _of_panel(model, units, found, whole)
+        if isinstance(model, Panel)
+        else _of_unit(units, found, 0, whole)
+    )
     for own in (fit, *(fit.units or {}).values()):
         own._without_derivatives(own.log_likelihood, "standard_error")
     return fit

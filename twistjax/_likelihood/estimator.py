@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -16,25 +17,24 @@ from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist, unpack
 from twistjax._inspection.traces import traces_of
+from twistjax._likelihood import costs
 from twistjax._likelihood.learn import Evidence, Learner
-from twistjax._likelihood.pilots import CALM, Pilots, fly
+from twistjax._likelihood.pilots import LOW_VARIANCE, Pilots, run_pilots
 from twistjax._likelihood.verdict import Verdict, judge
 from twistjax._model import Model
 from twistjax._numerics import bits
-from twistjax._programs import runs
+from twistjax._programs import launches, runs
 from twistjax._programs.loops import InGraph, Loops
+from twistjax._programs.workers import on_threads
 from twistjax._twists.method import Method
 from twistjax._twists.methods.bootstrap import Bootstrap, untwisted
 from twistjax._twists.methods.tilt import Tilt
 
 REPLICATES = 8
 MOST_RUNS = 4096  # for a tolerance
-PLAIN_PARTICLES, FEW_PARTICLES = 8192, 1024
 LARGEST_SCALE = 64
 
-COMPILING = 3e11  # a twisted run and a backward pass, in the units of `cost`
-LEARNING = 100_000  # two twists and their pilots, in plain particles
-_DOUBT = 1.5  # by which a twist must win, since a few pilots can miss its rare failures
+TWIST_MUST_WIN_BY = 1.5  # since a few pilots can miss its rare failures
 _CLOSE = 6.0  # a ratio of efficiencies that four pilots cannot tell from 1
 
 # Branches of the seed that no final run takes.
@@ -61,7 +61,7 @@ class Estimator:
     n_iterations: int | None = None
     resampler: str = "systematic"
     threshold: float | None = None
-    n_plain_particles: int = PLAIN_PARTICLES
+    n_plain_particles: int = costs.PLAIN_PARTICLES
     scale: float = 1  # of the default numbers of particles
     is_brief: bool = False  # whether a replicate is one twisted run, even by default
 
@@ -77,10 +77,15 @@ class Estimator:
     def may_grow(self) -> bool:
         return self.n_particles is None and self.scale < LARGEST_SCALE
 
+    @property
+    def may_be_plain(self) -> bool:
+        """Whether plain runs may take the place of the method's."""
+        return isinstance(self.method, Tilt | None)
+
     def suited_to(self, tolerance: Any, length: int) -> "Estimator":
         """With smaller plain runs, where a few would do even at a variance of 4 / N a time."""
-        is_loose = tolerance**2 * REPLICATES * FEW_PARTICLES >= 4 * length
-        return dataclasses.replace(self, n_plain_particles=FEW_PARTICLES) if is_loose else self
+        is_loose = tolerance**2 * REPLICATES * costs.LARGE >= 4 * length
+        return dataclasses.replace(self, n_plain_particles=costs.LARGE) if is_loose else self
 
     def settings(self, twist: Twist | None) -> Settings:
         """Of the runs under `twist`, or of the plain ones that may take its place."""
@@ -95,21 +100,48 @@ class Estimator:
         choices: dict[str, Any] = {"resampler": self.resampler, "threshold": threshold}
         return dataclasses.replace(own, **choices, as_written=as_written)
 
-    def run(
-        self, model: Model, series: Series, seed: bits.Seed, twist: Twist | None
-    ) -> runs.Outcome:
-        """One run, under a twist that has no twin."""
-        return runs.run(seed, model, series, _unless_bootstrap(twist), self.settings(twist))
-
     def cost(self, model: Model, series: Series, twist: Twist | None) -> float:
         twist = twist and twist._alone()
         return runs.cost(model, series, _unless_bootstrap(twist), self.settings(twist))
 
-    def _nth(
-        self, loops: Loops, model: Model, series: Series, seed: bits.Seed, twist: Any, i: Any
+    def n_operations(self, model: Model, series: Series) -> int:
+        """Of the plain run, which tells how long this model's programs take to compile."""
+        return runs.n_operations(model, series, self.settings(None))
+
+    def _runs(
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        twist: Twist | None,
+        first: Any,
+        n: Any,
+        most: int | None = None,
     ) -> runs.Runs:
-        twist = twist and loops.select(i % 2 == 0, twist._alone(), twist._other())
-        return self.run(model, series, bits.child(seed, i), twist).brief
+        """`n` of them, from an even number on. They take turns with the twist and its twin."""
+        settings, twist = self.settings(twist), _unless_bootstrap(twist)
+        twins = (twist._alone(), twist._other()) if twist else (None, None)
+        if isinstance(loops, InGraph):
+
+            def one(i: Any) -> runs.Runs:
+                own = twist and loops.select(i % 2 == 0, *twins)
+                return runs.run(bits.child(seed, first + i), model, series, own, settings).brief
+
+            return loops.each(one, n, most)
+
+        seeds = bits.branches(np.asarray(seed), first + np.arange(n))
+        rows = launches.cut(model, series, (n + 1) // 2, settings.n_particles)
+        index = np.minimum(2 * rows[:, None] + [[0], [1]], n - 1).reshape(-1, rows.shape[1])
+        places, settings = np.zeros((rows.shape[1], 0), bits.real()), launches.for_answers(settings)
+
+        def launch(i: int) -> runs.Runs:
+            inputs = model, model.params, places, series, twins[i % 2], settings
+            return runs.batch(seeds[index[i]], *inputs).brief
+
+        done = on_threads(launch, range(min(len(index), n)), loops.n_threads)
+        order = np.unique(index, return_index=True)[1]
+        return jax.tree.map(lambda *a: np.concatenate(a)[order], *done)
 
     def pilots(
         self,
@@ -119,17 +151,13 @@ class Estimator:
         seed: bits.Seed,
         twist: Twist | None,
         wanted: Callable[[Pilots], Any],
-        at_once: int | None = None,
         start: Pilots | None = None,
     ) -> Pilots:
         """Runs that are independent of the answer's, for as long as more are `wanted`."""
         own = bits.child(seed, _TWISTED_PILOTS if twist else _PLAIN_PILOTS)
         is_plain = _unless_bootstrap(twist) is None
-
-        def run(i: Any) -> runs.Runs:
-            return self._nth(loops, model, series, own, twist, i)
-
-        return fly(loops, run, at_once or (2 if is_plain else 4), wanted, is_plain, start)
+        run = functools.partial(self._runs, loops, model, series, own, twist)
+        return run_pilots(loops, run, 2 if is_plain else 4, wanted, is_plain, start)
 
     def pilots_wanted(self, xp: Any, tolerance: Any, n_sharing: int, so_far: Pilots) -> Any:
         """For a `tolerance`. The errors of the pilots of `n_sharing` units average out."""
@@ -141,8 +169,9 @@ class Estimator:
         self, model: Model, series: Series, n_uses: float = 1, n_sharing: int = 1
     ) -> float:
         """The plain runs for each use that would be done before a twist was compiled and learnt."""
-        compiling = COMPILING / n_sharing / self.cost(model, series, None)
-        return min((compiling + LEARNING / self.settings(None).n_particles) / n_uses, MOST_RUNS)
+        cost, n = self.cost(model, series, None), self.settings(None).n_particles
+        compiling = costs.compiling(self.n_operations(model, series)) / n_sharing
+        return min((compiling + costs.learning(cost, n)) / cost / n_uses, MOST_RUNS)
 
     def tune(
         self,
@@ -167,7 +196,7 @@ class Estimator:
             unpack(twist, model.transition, traces_of(model, series).like, series.length)
         elif isinstance(learner.settled(model, series)[0], Bootstrap):
             twist, given = untwisted(model, series), True
-        is_open = twist._is_idle is not None if twist else isinstance(self.method, Tilt | None)
+        is_open = twist._is_idle is not None if twist else self.may_be_plain
         for_tolerance = functools.partial(self.pilots_wanted, xp, tolerance, n_sharing)
 
         def pilots(twist: Twist | None, wanted: Any) -> Pilots:
@@ -188,7 +217,7 @@ class Estimator:
             if tolerance is None or given:
                 return False
             allowed = self.before_twisting(model, series, n_uses, n_sharing)
-            return (plain.variance < CALM) & (plain.needed(xp, tolerance) < allowed)
+            return (plain.variance < LOW_VARIANCE) & (plain.needed(xp, tolerance) < allowed)
 
         def plain_pilots() -> Pilots:
             return pilots(None, lambda so_far: xp.where(suffices(so_far), for_tolerance(so_far), 0))
@@ -203,7 +232,7 @@ class Estimator:
             def gain(twisted: Pilots) -> Any:
                 price = self.cost(model, series, twist) / self.cost(model, series, None)
                 return plain.error(xp, twisted) / (
-                    _DOUBT * price * twisted.error(xp, plain) + 1e-30
+                    TWIST_MUST_WIN_BY * price * twisted.error(xp, plain) + 1e-30
                 )
 
             def wanted(twisted: Pilots) -> Any:
@@ -234,16 +263,8 @@ class Estimator:
         """For the answer; and a bound on that, which is known before any run."""
         xp, twist, unit = loops.xp, tuning.twist, self.n_replicates
         if tolerance is not None:
-            most = max(MOST_RUNS // unit, 1)
-            # `judge` allows for an event that no particle met, even where runs do not scatter.
-            least = 2 / (tolerance * self.settings(twist).n_particles)
-            # And it divides by n − 3.
-            needed = xp.maximum(tuning.pilots.needed(xp, tolerance) + 3, least)
-            groups = xp.nan_to_num(xp.ceil(needed / unit), nan=1)
-            is_hopeless = tuning.pilots.level == -np.inf
-            return unit * xp.where(is_hopeless, 1, xp.clip(groups, 1, most)).astype(
-                np.int32
-            ), unit * most
+            n = runs_for(xp, tuning.pilots, tolerance, self.settings(twist).n_particles, unit)
+            return n, unit * max(MOST_RUNS // unit, 1)
         each = twist._sampler.runs_per_replicate
         each = each if self.n_particles is None and not self.is_brief else 1
         if twist._is_idle is None:
@@ -266,33 +287,27 @@ class Estimator:
         tuning: Tuning,
         n: Any,
         most: int | None = None,
-        tolerance: Any = None,
     ) -> tuple[Verdict, runs.Runs]:
         """From `n` fresh runs, which is a multiple of `n_replicates`."""
         twist = tuning.twist
         is_idle = False if twist._is_idle is None else twist._is_idle
 
         def under(twist: Twist | None) -> runs.Runs:
-            return loops.each(lambda i: self._nth(loops, model, series, seed, twist, i), n, most)
+            return self._runs(loops, model, series, seed, twist, 0, n, most)
 
         done = loops.branch(is_idle, lambda: under(None), lambda: under(twist))
         sizes = (float(self.settings(kind).n_particles) for kind in (None, twist))
         size = loops.xp.where(is_idle, *sizes)
-        return judge(loops.xp, done, n, self.n_replicates, size, tuning.evidence, tolerance), done
+        return judge(loops.xp, done, n, self.n_replicates, size, tuning.evidence), done
 
-    def __call__(
-        self,
-        loops: Loops,
-        model: Model,
-        series: Series,
-        seed: bits.Seed,
-        twist: Twist | None = None,
-        tolerance: Any = None,
-    ) -> tuple[Verdict, Twist, runs.Runs]:
-        tuning = self.tune(loops, model, series, seed, twist, tolerance)
-        n, most = self.n_runs(loops, model, series, tuning, tolerance)
-        verdict, done = self.answer(loops, model, series, seed, tuning, n, most, tolerance)
-        return verdict, tuning.twist, done
+
+def runs_for(xp: Any, pilots: Pilots, tolerance: Any, n_particles: Any, group: int) -> Any:
+    """The runs of an answer, in whole groups."""
+    # `judge` allows for an event that no particle met, even where runs do not scatter. And it
+    # divides by n − 3.
+    needed = xp.maximum(pilots.needed(xp, tolerance) + 3, 2 / (tolerance * n_particles))
+    groups = xp.clip(xp.nan_to_num(xp.ceil(needed / group), nan=1), 1, max(MOST_RUNS // group, 1))
+    return group * xp.where(pilots.level == -np.inf, 1, groups).astype(np.int32)
 
 
 def _unless_bootstrap(twist: Twist | None) -> Twist | None:

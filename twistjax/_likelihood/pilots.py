@@ -11,9 +11,10 @@ from twistjax._programs.runs import STRETCHES, Runs
 
 MOST_PILOTS = 64
 
-CALM = 1.0  # a variance above which a few pilots say little, and runs pool badly
+LOW_VARIANCE = 1.0  # above which a few pilots say little, and runs pool badly
 
-_HOPELESS = 1e4  # a variance, for runs that all failed
+HOPELESS = 1e4  # a variance, for runs that all failed
+_SIGMAS = 3.0  # on each side of a comparison, of a spread that errs high
 
 
 class Pilots(NamedTuple):
@@ -24,8 +25,12 @@ class Pilots(NamedTuple):
 
     @staticmethod
     def none() -> "Pilots":
-        values = 0, -np.inf, _HOPELESS, np.zeros((MOST_PILOTS, STRETCHES))
+        values = 0, -np.inf, HOPELESS, np.zeros((MOST_PILOTS, STRETCHES))
         return Pilots(*(np.array(value, bits.real()) for value in values))
+
+    @staticmethod
+    def of(stretches: np.ndarray, by_stretch: bool) -> "Pilots":
+        return _measured(np, np.float64(len(stretches)), stretches.astype(float), by_stretch)
 
     def needed(self, xp: Any, tolerance: Any) -> Any:
         """The runs that this standard error takes, allowing for the error of the variance.
@@ -42,7 +47,7 @@ class Pilots(NamedTuple):
         """
         needed = self.needed(xp, tolerance)
         wanted = xp.maximum(xp.clip(2 * needed, 4, 8), needed / 4)
-        return xp.where(may_grow & (self.variance > CALM), 4, wanted)
+        return xp.where(may_grow & (self.variance > LOW_VARIANCE), 4, wanted)
 
     def error(self, xp: Any, rival: "Pilots") -> Any:
         """The mean squared error of a run. Lying far below an unbiased rival counts as error."""
@@ -58,7 +63,7 @@ def _variance(xp: Any, values: Any, used: Any) -> Any:
 
 
 def _measured(xp: Any, n: Any, stretches: Any, by_stretch: bool) -> Pilots:
-    done = xp.arange(MOST_PILOTS, dtype=stretches.dtype) < n
+    done = xp.arange(len(stretches), dtype=stretches.dtype) < n
     alive = done & xp.isfinite(stretches).all(1)
     base = stretches[xp.argmax(alive)]
     changes = xp.where(alive[:, None], stretches - base[None], 0)
@@ -72,25 +77,25 @@ def _measured(xp: Any, n: Any, stretches: Any, by_stretch: bool) -> Pilots:
     if by_stretch:
         variance = xp.maximum(variance, _variance(xp, changes, alive[:, None]).sum())
     level = xp.where(alive.any(), base.sum() + totals.max() + xp.log(mean), -np.inf)
-    return Pilots(n, level, xp.where(alive.any(), variance, _HOPELESS), stretches)
+    return Pilots(n, level, xp.where(alive.any(), variance, HOPELESS), stretches)
 
 
-def fly(
+def run_pilots(
     loops: Loops,
-    run: Callable[[Any], Runs],
+    run: Callable[[Any, int], Runs],
     size: int,
     wanted: Callable[[Pilots], Any],
     by_stretch: bool,
     start: Pilots | None = None,
 ) -> Pilots:
-    """`run(i)`, `size` at a time, until there are as many as those so far make `wanted`.
+    """`run(first, size)`, again and again, until there are as many as those so far make `wanted`.
 
     A plain run's stretches are nearly independent, so `by_stretch` two runs tell its variance.
     """
     xp, rounds = loops.xp, np.arange(MOST_PILOTS) // size * size
 
     def turn(so_far: Pilots) -> Pilots:
-        new = loops.each(lambda i: run(so_far.n.astype(np.int32) + i), size).log_likelihoods
+        new = run(so_far.n.astype(np.int32), size).log_likelihoods
         is_new = (rounds.astype(new.dtype) == so_far.n)[:, None]
         stretches = xp.where(is_new, xp.tile(new, (MOST_PILOTS // size, 1)), so_far.log_likelihoods)
         return _measured(xp, so_far.n + size, stretches, by_stretch)
@@ -99,3 +104,41 @@ def fly(
         return so_far.n < xp.where(so_far.n == 0, 1, xp.minimum(wanted(so_far), MOST_PILOTS))
 
     return loops.repeat(goes_on, turn, start or Pilots.none())
+
+
+class Bounds(NamedTuple):
+    """What a few runs say of a log-likelihood. Fields may have axes, and the last is over units."""
+
+    n: Any
+    level: Any
+    variance: Any
+    spread: Any  # a variance that is seldom too low, even from two runs; inf if they failed
+
+    @staticmethod
+    def of(pilots: Pilots) -> "Bounds":
+        stretches = pilots.log_likelihoods[: int(pilots.n)]
+        alive = stretches[np.isfinite(stretches).all(1)]
+        spread = alive.var(0, ddof=1).sum() if len(alive) > 1 else np.inf
+        return Bounds(*map(np.float64, (*pilots[:3], max(pilots.variance, spread))))
+
+    @staticmethod
+    def of_replicates(level: Any, replicates: Any) -> "Bounds":
+        """With twice their variance for a spread, since they are few."""
+        variance = replicates.var(ddof=1) if len(replicates) >= 4 else np.inf
+        return Bounds(float(len(replicates)), level, variance, 2 * variance)
+
+    def contradicts(self, other: "Bounds", slack: float) -> bool:
+        """Whether the two, of one point, differ by more than their noise explains."""
+        error = np.sqrt(self.variance / self.n + other.variance / other.n)
+        allowed = 2 * _SIGMAS * error + self.variance + other.variance + slack
+        return bool(abs(self.level - other.level) > allowed)
+
+    def of_the_total(self, xp: Any = np) -> tuple[Any, Any]:
+        """Below and above it. A noisy log-likelihood is low by half its variance."""
+        level, spread = (xp.atleast_1d(a).sum(-1) for a in (self.level, self.spread))
+        error = _SIGMAS * xp.sqrt(xp.atleast_1d(self.spread / self.n).sum(-1))
+        is_known = xp.isfinite(level) & xp.isfinite(spread)
+        return (
+            xp.where(is_known, level - error, -np.inf),
+            xp.where(is_known, level + error + spread / 2, np.inf),
+        )

@@ -11,16 +11,14 @@ import numpy as np
 
 from twistjax._data.observations import Series
 from twistjax._filter.twist import Twist
-from twistjax._likelihood.estimator import COMPILING, MOST_RUNS, Estimator, Tuning
-from twistjax._likelihood.pilots import CALM, Pilots
+from twistjax._likelihood import costs
+from twistjax._likelihood.estimator import MOST_RUNS, Estimator, Tuning
+from twistjax._likelihood.pilots import LOW_VARIANCE, Pilots
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._programs.loops import OnHost
-from twistjax._twists.methods.tilt import Tilt
 
 STEP = 8  # from one number of particles to the next
-
-ONE_PROGRAM = COMPILING / 3
 
 
 def in_use(twist: Twist) -> Twist | None:
@@ -47,7 +45,9 @@ def should_grow(
         return False
     needed, work = pilots.needed(np, tolerance), _work_if_larger(estimator, pilots, tolerance)
     is_in_reach = work * estimator.scale <= STEP * MOST_RUNS
-    return pilots.variance > CALM or (is_in_reach and needed > min(work + compiling, MOST_RUNS))
+    return pilots.variance > LOW_VARIANCE or (
+        is_in_reach and needed > min(work + compiling, MOST_RUNS)
+    )
 
 
 def tuned(
@@ -58,16 +58,20 @@ def tuned(
     seed: bits.Seed,
     twist: Twist | None,
     tolerance: float,
+    n_sharing: int,
 ) -> tuple[Estimator, Tuning]:
     """`estimator.tune`, and the estimator with as many particles as suit."""
     inputs = loops, model, series, seed
-    if (
-        twist is None
-        and estimator.n_particles is None
-        and isinstance(estimator.method, Tilt | None)
-    ):
-        estimator = _for_plain_runs(estimator, *inputs, tolerance)
-    return grown(estimator, *inputs, estimator.tune(*inputs, twist, tolerance), tolerance)
+    if twist is None and estimator.n_particles is None and estimator.may_be_plain:
+        estimator = _for_plain_runs(estimator, *inputs, tolerance, n_sharing)
+    tuning = estimator.tune(*inputs, twist, tolerance, n_sharing=n_sharing)
+    return grown(estimator, *inputs, tuning, tolerance, n_sharing)
+
+
+def _compiling(estimator: Estimator, model: Model, series: Series, twist: Twist | None) -> float:
+    """The runs that one more program costs."""
+    cost = costs.one_program(estimator.n_operations(model, series))
+    return cost / estimator.cost(model, series, twist)
 
 
 def grown(
@@ -88,7 +92,7 @@ def grown(
     while True:
         wanted = functools.partial(estimator.pilots_wanted, np, tolerance, n_sharing)
         pilots = estimator.pilots(loops, model, series, seed, twist, wanted, start=pilots)
-        compiling = ONE_PROGRAM / n_sharing / estimator.cost(model, series, twist)
+        compiling = _compiling(estimator, model, series, twist) / n_sharing
         if not should_grow(estimator, pilots, tolerance, compiling):
             return estimator, tuning._replace(pilots=pilots)
         estimator, pilots = larger(estimator), Pilots.none()
@@ -101,15 +105,15 @@ def _for_plain_runs(
     series: Series,
     seed: bits.Seed,
     tolerance: float,
+    n_sharing: int,
 ) -> Estimator:
     """With larger plain runs, if these are too noisy but those might still beat a twist."""
-    allowed = estimator.before_twisting(model, series) - ONE_PROGRAM / estimator.cost(
-        model, series, None
-    )
+    allowed = estimator.before_twisting(model, series, n_sharing=n_sharing)
+    allowed -= _compiling(estimator, model, series, None) / n_sharing
     if STEP * (estimator.n_replicates + 4) > allowed:
         return estimator
     pilots = estimator.pilots(loops, model, series, seed, None, lambda _: 0)
-    if pilots.variance < CALM or _work_if_larger(estimator, pilots, tolerance) > allowed:
+    if pilots.variance < LOW_VARIANCE or _work_if_larger(estimator, pilots, tolerance) > allowed:
         return estimator
     return dataclasses.replace(estimator, n_plain_particles=estimator.n_plain_particles * STEP)
 

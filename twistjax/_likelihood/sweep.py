@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import numbers
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,38 +13,37 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from twistjax import _checks
-from twistjax._compiled import program
-from twistjax._data.observations import Series, read
+from twistjax import _checks, _stored
 from twistjax._data.sources import as_array
-from twistjax._inspection import check_against, on_timeline
-from twistjax._inspection.covariates import check_may_vary
-from twistjax._likelihood import cells
-from twistjax._likelihood.estimate import checked_tolerance
+from twistjax._filter.twist import unpack
+from twistjax._inspection import check_against
+from twistjax._inspection.traces import traces_of
+from twistjax._likelihood.estimate import check_arguments, checked_tolerance
 from twistjax._likelihood.estimator import Estimator
-from twistjax._likelihood.learn import check_arguments
-from twistjax._likelihood.looks import Look
-from twistjax._likelihood.survey import Survey
-from twistjax._likelihood.swept import OneModel, OnePanel, for_every_unit, moved
-from twistjax._likelihood.verdict import Verdict, reasons
+from twistjax._likelihood.likelihood import Likelihood
+from twistjax._likelihood.pilots import Bounds
+from twistjax._likelihood.points import Points
+from twistjax._likelihood.race import Race
+from twistjax._likelihood.rows import by_leaf, checked_rows
+from twistjax._likelihood.runner import Runner
+from twistjax._likelihood.sharing import estimated
+from twistjax._likelihood.verdict import Verdict, reasons, total
 from twistjax._model import Model
-from twistjax._names import paths_of, spelt
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._panels.likelihood import total
 from twistjax._panels.panel import Panel
+from twistjax._panels.units import Units, moved
 from twistjax._programs.blocks import map_in_blocks
-from twistjax._programs.checkpoint import NOT_UNDER_JIT, checkpointed
-from twistjax._programs.progress import counter
+from twistjax._programs.checkpoint import NOT_UNDER_JIT
+from twistjax._programs.journal import Journal
 from twistjax._programs.scheduler import Scheduler
 from twistjax._programs.workers import Workers, stacked
 from twistjax._status import Checked
+from twistjax._tracing.contexts import without_mesh
 from twistjax._tracing.examination import on_host
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
 from twistjax._twists.methods.bootstrap import Bootstrap
-
-Swept = OneModel | OnePanel
 
 _ANY = 1e15  # a tolerance that the fewest runs meet
 _FIRST_LOOK = 2**31 - 16  # a branch of a point's seed that no answer takes
@@ -90,9 +89,6 @@ class Sweep(Checked):
         return reasons(*(np.asarray(a)[asked] for a in fields)) if asked.any() else ""
 
 
-_LIKE = Sweep(*[0] * len(dataclasses.fields(Sweep)))  # type: ignore[arg-type]
-
-
 def _kept(verdict: Verdict, is_stopped: Any = np.False_) -> Sweep:
     return Sweep(*verdict[:5], is_stopped, verdict.doubts, verdict.shortfall)
 
@@ -111,35 +107,6 @@ def grid(**axes: ArrayLike) -> dict[str, Array]:
     return {name: a[i.ravel()] for (name, a), i in zip(arrays.items(), indices, strict=True)}
 
 
-def _stacked(base: PyTree, given: PyTree, name: str = "params") -> PyTree:
-    """`given` as arrays, after checking that its rows can stand in for parts of `base`."""
-    if isinstance(base, dict) and hasattr(given, "columns"):
-        given = dict(given.items())
-    if isinstance(base, dict) and isinstance(given, dict):
-        if unknown := [key for key in given if key not in base]:
-            raise ValueError(f"`{name}` names {unknown}, but the model's has only {list(base)}.")
-        return {key: _stacked(base[key], given[key], f"{name}[{key!r}]") for key in given}
-
-    def leaf(one: Array, rows: Any) -> Array:
-        rows = as_array(f"`{name}`", rows)
-        if rows.ndim == 0 or rows.shape[1:] != one.shape:
-            raise ValueError(
-                f"`{name}` must stack values of shape {one.shape} on a leading axis, but has "
-                f"shape {rows.shape}."
-            )
-        return rows.astype(one.dtype) if jnp.issubdtype(one.dtype, jnp.floating) else rows
-
-    if isinstance(base, dict):
-        raise TypeError(f"`{name}` must be a dict or a table, not {type(given).__name__}.")
-    return jax.tree.map(leaf, base, given)
-
-
-def _overlay(base: PyTree, row: PyTree) -> PyTree:
-    if not isinstance(base, dict):
-        return row
-    return {key: _overlay(value, row[key]) if key in row else value for key, value in base.items()}
-
-
 def _row(rows: PyTree, i: Any) -> PyTree:
     """Its values stay known under `jit` if they were."""
     return jax.tree.map(lambda a: a[i] if (known := on_host(a)) is None else known[i, ...], rows)
@@ -151,123 +118,98 @@ def _seed(words: Array, i: Array, common: bool) -> bits.Seed:
     return bits.seed_from(key if common else jax.random.fold_in(key, i))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Job:
+_seeds = jax.jit(jax.vmap(_seed, (None, 0, None)), static_argnums=2)
+
+
+class _Job(NamedTuple):
     estimator: Estimator
+    units: Units
+    twists: Any
+    words: Any
     common: bool
-    batch_size: int
-    mesh: Mesh | None
 
     def point(
-        self, swept: Swept, words: Array, i: Any, row: PyTree, tolerance: Any = None
-    ) -> Sweep:
-        """By itself, with its own twists."""
-        params, seed = _overlay(swept.params, row), _seed(words, i, self.common)
-        return _kept(swept.estimated(self.estimator, params, seed, swept.twist, tolerance)[0])
+        self, seed: Any, row: Any, twists: Any, tolerance: Any, workers: Workers | None = None
+    ) -> tuple[Verdict, Any]:
+        """By itself, as `estimate` would; and its twists, which are learnt if they are None."""
+        found = estimated(self.estimator, self.units.at(row), seed, twists, tolerance, workers)
+        return total(found.verdicts, tolerance), found.twists
 
-    def in_graph(
-        self, swept: Swept, words: Array, rows: PyTree, tolerance: Any, within: Any
-    ) -> Sweep:
+    def in_graph(self, each: Any, rows: Any, tolerance: Any, within: Any) -> Sweep:
         """No twist is shared here, since which points share one would decide the shapes."""
-        each = functools.partial(map_in_blocks, batch_size=self.batch_size, mesh=self.mesh)
+
+        def seed(i: Array) -> bits.Seed:
+            return _seed(self.words, i, self.common)
+
         if within is None:
-            return each(lambda i, row: self.point(swept, words, i, row, tolerance), rows)
+            return each(
+                lambda i, row: _kept(self.point(seed(i), row, self.twists, tolerance)[0]), rows
+            )
 
         def first(i: Array, row: PyTree) -> tuple[Any, Any]:
-            seed = bits.child(_seed(words, i, self.common), _FIRST_LOOK)
-            params = _overlay(swept.params, row)
-            verdict, twist = swept.estimated(self.estimator, params, seed, swept.twist, None)
-            return Look.of_replicates(verdict).bounds(jnp), None if swept.twist else twist
+            found, twists = self.point(bits.child(seed(i), _FIRST_LOOK), row, self.twists, None)
+            bounds = Bounds.of_replicates(found.log_likelihood, found.replicates)
+            return bounds.of_the_total(jnp), None if self.twists else twists
 
         def second(i: Array, own: Any) -> Sweep:
-            row, twist, is_stopped = own
-            params, seed = _overlay(swept.params, row), _seed(words, i, self.common)
+            row, twists, is_stopped = own
             wanted = jnp.where(is_stopped, _ANY, tolerance)
-            verdict, _ = swept.estimated(self.estimator, params, seed, twist or swept.twist, wanted)
-            return _kept(verdict, is_stopped)
+            return _kept(self.point(seed(i), row, twists or self.twists, wanted)[0], is_stopped)
 
         (lower, upper), twists = lax.stop_gradient(each(first, lax.stop_gradient(rows)))
         return each(second, (rows, twists, upper < lower.max() - within))
 
-    def apart(self, swept: OneModel, words: Any, rows: PyTree, scheduler: Scheduler) -> Sweep:
+    def apart(self, scheduler: Scheduler, seeds: np.ndarray, rows: Any) -> list[Sweep]:
         """Each device gets a one-device program, since XLA rounds a split one differently."""
-        copies, n_points = scheduler.workers.copies((swept, words)), len(jax.tree.leaves(rows)[0])
-        width = 1 if scheduler.is_on_cpu else min(self.batch_size, n_points)
 
-        def task(worker: Workers, block: int) -> Sweep:
-            (own, words), start = copies[worker.local[0]], block * width
-            if scheduler.is_on_cpu:
-                result = self.point(own, words, np.int32(start), _row(rows, start))
-            else:
-                index = np.minimum(np.arange(start, start + width, dtype=np.int32), n_points - 1)
-                result = _side_by_side(self, *own, words, index, _row(rows, index))
-            return jax.tree.map(np.ravel, jax.device_get(result))
+        def answer(task: tuple[Any, Any]) -> Sweep:
+            workers = Workers.of(None, scheduler.workers.n_threads)
+            return _kept(self.point(*task, self.twists, None, workers)[0])
 
-        parts = scheduler.map(
-            f"points by {width}", "answers", task, range(-(-n_points // width)), _LIKE
-        )
-        return jax.tree.map(lambda *a: np.concatenate(a)[:n_points], *parts)
+        tasks = [(seed, control.row(rows, i)) for i, seed in enumerate(seeds)]
+        return scheduler.map("points", answer, tasks, Sweep(*[0] * 8))  # type: ignore[arg-type]
 
     def together(
-        self,
-        swept: Swept,
-        words: Any,
-        rows: PyTree,
-        tolerance: Any,
-        within: Any,
-        scheduler: Scheduler,
-    ) -> Sweep:
-        def at(i: int, unit: int) -> tuple[Model, Series, bits.Seed]:
-            seed = _seed(words, np.int32(i), self.common)
-            return swept.unit(unit, _overlay(swept.params, _row(rows, i)), seed)
-
-        places = cells.coordinates(rows)
-        each, stopped = Survey(
-            self.estimator, at, places, swept.twists, tolerance, within, scheduler
-        )()
-        totals = [
-            total(control.row(each, i), None if is_stopped else tolerance)
+        self, run: Runner, seeds: np.ndarray, rows: Any, tolerance: Any, within: Any, floor: float
+    ) -> list[Sweep]:
+        units, rng = self.units, np.random.default_rng(self.words.tolist())
+        points = [Points.listed(units.own(name, rows), len(seeds)) for name in units.names]
+        given = [self.twists and self.twists[name] for name in units.names]
+        for twist, (model, series) in zip(given, units.pairs, strict=True):
+            unpack(twist, model.transition, traces_of(model, series).like, series.length)
+        own = np.array([units.seeds(seed) for seed in seeds])
+        each, stopped = Race(run, rng, points, own, given, tolerance, within, floor)()
+        return [
+            _kept(total(control.row(each, i), None if is_stopped else tolerance), is_stopped)
             for i, is_stopped in enumerate(stopped)
         ]
-        return _kept(stacked(totals), stopped)
 
 
-@program("job", one_core=False)
-def _side_by_side(
-    job: _Job, model: Model, series: Series, twist: Any, words: Array, index: Array, rows: PyTree
-) -> Sweep:
-    return jax.vmap(functools.partial(job.point, OneModel(model, series, twist), words))(
-        index, rows
-    )
+def _carried(journal: Journal, units: Units, n_points: int, tolerance: Any, within: Any) -> Any:
+    """The points that a checkpoint of format 1 had finished, and the level that a point must reach."""
+    found, n = {}, len(units.names)
+    for i in range(n_points if journal.results else 0):
+        names = [_stored.carried(i * n + u) for u in range(n)]
+        if all(name in journal for name in names):
+            found[i] = stacked([journal.read(name, Verdict(*[0] * 8)) for name in names])
+    totals = {i: total(each, tolerance) for i, each in found.items()}
+    levels = [verdict.log_likelihood for verdict in totals.values() if verdict.reliable]
+    floor = max(levels) - within if levels and within is not None else -np.inf
+
+    def kept(i: int, verdict: Verdict) -> Sweep:
+        is_stopped = (verdict.log_likelihood < floor) & (verdict.shortfall > 1)
+        return _kept(total(found[i]) if is_stopped else verdict, is_stopped)
+
+    return {i: kept(i, verdict) for i, verdict in totals.items()}, floor
 
 
-def _checked_rows(model: Model | Panel, params: PyTree) -> PyTree:
-    given = for_every_unit(model, params) if isinstance(model, Panel) else params
-    rows = _stacked(model.params, given)
-    lengths = {len(a) for a in jax.tree.leaves(rows)}
-    if len(lengths) != 1 or 0 in lengths:
-        raise ValueError(
-            f"Every entry of `params` needs the same number of rows, at least 1, but they have "
-            f"{sorted(lengths)}. Use tj.grid for all combinations."
-        )
-    return rows
-
-
-def _swept(
-    model: Model | Panel, observations: Any, missing: Any, rows: PyTree, twist: Any
-) -> Swept:
-    """After checking the first point; and a model's last, since a grid has its extremes there."""
-    if isinstance(model, Panel):
-        never = jax.tree.map(lambda _: False, model.params)
-        varies = _overlay(never, jax.tree.map(lambda _: True, rows))
-        first = moved(model, _overlay(model.params, _row(rows, 0)))
-        return OnePanel(first, observations, missing, varies, twist)
-    reading = read(observations, missing)
-    model = on_timeline(model, reading)
-    check_may_vary(model, [*map(spelt, paths_of(rows))])
-    for end in (0, -1):
-        check_against(moved(model, _overlay(model.params, _row(rows, end))), reading.series)
-    return OneModel(model, reading.series, twist)
+def _units(model: Model | Panel, observations: Any, missing: Any, rows: Any) -> Units:
+    """At the first point, which is checked. So is a model's last, since a grid has its extremes there."""
+    units = Units.of(moved(model, _row(rows, 0)), observations, missing, rows)
+    if not units.is_panel:
+        check_against(*units.at(_row(rows, -1)).pairs[0])
+        return units.at({i: jax.tree.leaves(model)[i] for i in rows})
+    return units
 
 
 def _checked_within(within: Any, tolerance: Any) -> Any:
@@ -327,7 +269,7 @@ def sweep(
         missing: A boolean mask over time.
         common_random_numbers: Use `key` itself at every point. That makes differences between
             close points less noisy, as far as resampling allows.
-        batch_size: The points that each accelerator takes at once. It bounds the working memory.
+        batch_size: Under `jit`, the points that each accelerator takes at once.
         mesh: A `jax.sharding.Mesh` whose devices share the points. With several processes, each
             makes the same call and gets the whole result.
         checkpoint: A file in which progress is saved. The same call goes on from it, and gives the
@@ -343,41 +285,40 @@ def sweep(
         >>> int(fits.log_likelihood.argmax()), fits.stopped_early.tolist()
         (1, [True, False, True])
     """
-    if not isinstance(model, Panel):
-        check_arguments(model, method, twist)
-    elif method is not None and twist is not None:
-        raise ValueError("Pass `method` or `twist`, not both: a twist knows its own method.")
+    check_arguments(model, method, twist)
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    tolerance, rows = checked_tolerance(tolerance), _checked_rows(model, params)
+    tolerance, given = checked_tolerance(tolerance), checked_rows(model, params, "params")
     within, words = _checked_within(within, tolerance), bits.key_words(key)
-    job = _Job(
-        Estimator(method, **options, is_brief=True),
-        bool(common_random_numbers),
+    estimator, rows = Estimator(method, **options, is_brief=True), by_leaf(model.params, given)
+    batch_size, mesh = (
         _checks.count("batch_size", batch_size),
         mesh and Mesh(mesh.devices, mesh.axis_names),
     )
-    swept = _swept(model, observations, missing, rows, twist)
-    if swept.is_traced() or control.is_traced((words, rows, tolerance, within)):
+    units = _units(model, observations, missing, rows)
+    job = _Job(estimator, units, units.checked_twists(twist), words, bool(common_random_numbers))
+    if units.is_traced(job.twists, words, rows, tolerance, within):
         if checkpoint is not None:
             raise TypeError(NOT_UNDER_JIT)
-        fits = job.in_graph(swept, words, rows, tolerance, within)
+        each = functools.partial(map_in_blocks, batch_size=batch_size, mesh=mesh)
+        fits = job.in_graph(each, rows, tolerance, within)
         return fits._without_derivatives(fits.log_likelihood, "standard_error")
 
-    swept, words, rows = jax.device_get((swept, words, rows))
-    workers, (models, series) = swept.workers(job.mesh), swept.whole()
-    settings = {"params": rows, "tolerance": tolerance, "within": within, "twist": swept.twist}
-    settings |= {"common_random_numbers": job.common, **vars(job.estimator)}
-    with (
-        checkpointed(checkpoint, "sweep", key, models, series, workers, **settings) as journal,
-        counter("tasks", progress and jax.process_index() == 0) as bar,
-    ):
-        scheduler = Scheduler(workers, journal, bar)
-        is_fixed = job.estimator.n_particles or twist or isinstance(method, Bootstrap)
-        if (
-            isinstance(swept, OneModel)
-            and tolerance is None
-            and (is_fixed or not scheduler.is_on_cpu)
-        ):
-            return control.as_arrays(job.apart(swept, words, rows, scheduler))
-        return control.as_arrays(job.together(swept, words, rows, tolerance, within, scheduler))
+    words, rows, given = jax.device_get((words, rows, given))
+    n_points, twists = len(jax.tree.leaves(rows)[0]), job.twists if units.is_panel else twist
+    settings = {"params": given, "tolerance": tolerance, "within": within, "twist": twists}
+    settings |= {"common_random_numbers": job.common, **vars(estimator)}
+    inputs = "sweep", key, units, estimator, mesh, progress, checkpoint, settings
+    with without_mesh(), Likelihood.opened(*inputs) as likelihood:
+        run, job = likelihood.run, job._replace(units=likelihood.run.units, words=words)
+        found, floor = _carried(run.scheduler.journal, units, n_points, tolerance, within)
+        left = np.setdiff1d(np.arange(n_points), list(found)).astype(np.int32)
+        if len(left):
+            own = np.asarray(_seeds(words, left, job.common)), control.row(rows, left)
+            is_fixed = estimator.n_particles or twist or isinstance(method, Bootstrap)
+            if tolerance is None and is_fixed:
+                new = job.apart(run.scheduler, *own)
+            else:
+                new = job.together(run, *own, tolerance, within, floor)
+            found |= dict(zip(left.tolist(), new, strict=True))
+    return control.as_arrays(stacked([found[i] for i in range(n_points)]))

@@ -1,6 +1,8 @@
 """Pooling independent runs, and judging whether their standard error can be trusted."""
 
 import enum
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +14,11 @@ from twistjax._programs.runs import Runs
 from twistjax._status import Status
 
 # Beyond these, the runs that matter most are too rare to have been seen.
-_LEAST_RUNS = 4
-_LEAST_ESS = 3.0
+LEAST_RUNS = 4
+LEAST_ESS = 3.0
 
 _REFUTING = 5.0  # an unbiased estimate lies this far above the truth with a chance under e⁻⁵
-LENIENCE = 1.6  # for a standard error over its tolerance: from 8 runs it is that uncertain
+LENIENCE = 1.25  # for a standard error over its tolerance, since it is an estimate too
 
 
 class Doubt(enum.IntFlag):
@@ -30,7 +32,7 @@ class Doubt(enum.IntFlag):
 
 
 ADVICE = {
-    Doubt.FEW: f"There are fewer than {_LEAST_RUNS} runs. Raise `n_replicates`.",
+    Doubt.FEW: f"There are fewer than {LEAST_RUNS} runs. Raise `n_replicates`.",
     Doubt.SCATTERED: "The runs scatter too widely to show their own error. Raise `n_particles`.",
     Doubt.COLLAPSED: (
         "At some time a few particles hold all the weight. Look for an outlier with "
@@ -86,7 +88,6 @@ def judge(
     n_replicates: int,
     n_particles: Any,
     evidence: Evidence,
-    tolerance: Any = None,
 ) -> Verdict:
     """Pool the first `n` runs, a multiple of `n_replicates`. They take turns with two twists."""
     fixed = (lambda a: a) if xp is np else lax.stop_gradient
@@ -136,17 +137,15 @@ def judge(
     whole = xp.maximum(variance(changes.sum(1), alive), xp.log1p(variance(ratios)))
     summed = variance(changes, alive).sum() / 3
     limit = xp.log(xp.maximum(n, 8)) / 2
-    is_calm = (whole <= limit * _least_by_chance(xp, n)) | (xp.maximum(whole, summed) <= limit)
+    is_quiet = (whole <= limit * _least_by_chance(xp, n)) | (xp.maximum(whole, summed) <= limit)
     rounding = 4 * np.finfo(runs.log_likelihoods.dtype).eps * abs(log_likelihood)
-    shortfall = 0 * n if tolerance is None else (standard_error / tolerance) ** 2
     found = {
-        Doubt.FEW: n < _LEAST_RUNS,
-        Doubt.SCATTERED: ~is_calm,
-        Doubt.COLLAPSED: mean(runs.least_ess).min() < _LEAST_ESS,
+        Doubt.FEW: n < LEAST_RUNS,
+        Doubt.SCATTERED: ~is_quiet,
+        Doubt.COLLAPSED: mean(runs.least_ess).min() < LEAST_ESS,
         Doubt.DIVIDED: gap > 6 * explained + 0.005,
         Doubt.REFUTED: evidence.highest > log_likelihood + _REFUTING + rounding,
         Doubt.UNSETTLED: evidence.is_improving,
-        Doubt.IMPRECISE: known & ~(shortfall <= LENIENCE**2),
     }
     doubts = sum(xp.asarray(holds).astype(np.int32) * kind.value for kind, holds in found.items())
 
@@ -160,5 +159,25 @@ def judge(
         xp.where(status == Status.OK.value, -1, failed_at),
         replicates,
         xp.asarray(doubts),
+        0 * n,
+    )
+
+
+def total(each: Verdict, tolerance: Any = None) -> Verdict:
+    """Of units, which are on the first axis. A failure is that of the worst."""
+    xp = control.library(each, tolerance)
+    worst, error = xp.argmax(each.status), xp.sqrt((each.standard_error**2).sum())
+    shortfall = xp.zeros_like(error) if tolerance is None else (error / tolerance) ** 2
+    is_imprecise = xp.isfinite(error) & ~(shortfall <= LENIENCE**2)
+    found = [(each.doubts & kind.value > 0).any() * kind.value for kind in Doubt]
+    doubts = functools.reduce(operator.or_, found, is_imprecise * Doubt.IMPRECISE.value)
+    return Verdict(
+        each.log_likelihood.sum(),
+        error,
+        each.reliable.all() & (doubts == 0),
+        each.status[worst],
+        each.failed_at[worst],
+        each.replicates.sum(0),
+        xp.asarray(doubts, np.int32),
         shortfall,
     )

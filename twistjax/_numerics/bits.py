@@ -95,6 +95,13 @@ def child(seed: Seed, index: Any) -> Seed:
     return jax.tree.map(lambda word: child_word(word, index), seed)
 
 
+def branches(seed: Seed, indices: Any) -> Any:
+    """The children with these `indices`, in rows. Of a NumPy seed, it launches nothing."""
+    if isinstance(seed, np.ndarray) and isinstance(indices, np.ndarray):
+        return _mix(seed[None] + (indices.astype(np.uint32)[:, None] + np.uint32(1)) * _GOLDEN)
+    return child_word(seed[None], indices[:, None])
+
+
 def children(seed: Seed, n: int) -> Array:
     """The first `n` children, of shape (n, 2)."""
     return child_word(seed[None, :], counters((n, 1)))

@@ -1,4 +1,7 @@
-"""A panel with its data, checked, and padded so that its units share compiled programs."""
+"""A panel with its data, checked, and padded so that its units share compiled programs.
+
+A model is a panel of one unit.
+"""
 
 import contextlib
 import dataclasses
@@ -10,21 +13,22 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from twistjax import _checks
+from twistjax import _checks, _progress
 from twistjax._checks import listed
 from twistjax._compiled import program
-from twistjax._data.matching import Arrangement
 from twistjax._data.observations import Reading, Series, read
-from twistjax._inspection import check_against, known_absent, on_timeline
+from twistjax._filter.twist import Twist, check_twist
+from twistjax._inspection import check_against, known_absent, matched, on_timeline
+from twistjax._inspection.covariates import check_may_vary
 from twistjax._inspection.traces import Inputs, traces_of
-from twistjax._model import Model, matched_of
-from twistjax._numerics import control
-from twistjax._numerics.particles import PyTree
+from twistjax._model import Model
+from twistjax._names import paths_of, spelt
+from twistjax._numerics import bits, control
 from twistjax._panels.alike import stands_in
 from twistjax._panels.panel import Name, Panel
 from twistjax._panels.tables import check_one_step, masks_by_unit, observations_by_unit
 from twistjax._programs.loops import InGraph, OnHost
-from twistjax._programs.workers import Workers, is_on_cpu, n_threads
+from twistjax._programs.workers import Workers, is_on_host, n_threads
 from twistjax._tracing.examination import on_host
 from twistjax._tracing.fingerprint import fingerprint
 
@@ -73,7 +77,7 @@ def _trimmed(series: Series) -> Series:
     return control.row(series, slice(seen.max(initial=0) + 1))
 
 
-class _Faults:
+class Faults:
     """Names the unit in an error, and gives each warning once, with all the units that it is of."""
 
     def __init__(self) -> None:
@@ -115,6 +119,11 @@ def _check_steps(
     """Units have one step if they share a table, or if they move alike in one step."""
     lines = {name: reading.line for name, reading in readings.items() if reading.line}
     check_one_step(lines, lambda u: None if is_one_table else _law(models[u], readings[u].series))
+
+
+def _check_may_vary(model: Model, numbers: list[int], varying: Collection[int]) -> None:
+    names = zip(map(spelt, paths_of(model.params)), numbers, strict=True) if varying else ()
+    check_may_vary(model, [name for name, i in names if i in varying])
 
 
 def _kind(model: Model, series: Series, varies: list[bool]) -> Any:
@@ -167,22 +176,42 @@ def _join(
     group.names.append(name)
 
 
+def moved(model: T, changes: Mapping[int, Any]) -> T:
+    """With other leaves, by their numbers. They are taken as they are."""
+    leaves, structure = jax.tree.flatten(model)
+    return jax.tree.unflatten(structure, [changes.get(i, a) for i, a in enumerate(leaves)])
+
+
 @dataclasses.dataclass(frozen=True)
 class Units:
-    """What every call on a panel begins with. `names` gives the order of all per-unit arrays."""
+    """What every call begins with. `names` gives the order of all per-unit lists and arrays."""
 
-    panel: Panel
+    whole: Model | Panel  # as it was given
     groups: list[Group]
+    models: dict[Name, Model]  # matched to their series, and padded
     series: dict[Name, Series]
-    arrangements: dict[Name, Mapping[int, Arrangement]]  # of each unit's dated covariates
+    leaves: dict[Name, list[int]]  # for each leaf of a unit's model, its number in the whole
 
     @staticmethod
-    def of(panel: Panel, observations: Any, missing: Any = None, varies: PyTree = None) -> "Units":
-        """`varies` is shaped as `panel.params`, and is True for leaves that must not be padded."""
-        panel, faults = _known(panel), _Faults()
-        models = dict(sorted(panel.models.items()))
+    def of(
+        whole: Model | Panel, observations: Any, missing: Any = None, varying: Collection[int] = ()
+    ) -> "Units":
+        """The `varying` leaves of the whole are those that the call will change."""
+        if isinstance(whole, Panel):
+            return Units._of_panel(_known(whole), observations, missing, set(varying))
+        model, series = matched(whole, observations, missing)
+        numbers, group = list(range(len(jax.tree.leaves(model)))), Group([0], None, [])
+        _check_may_vary(model, numbers, varying)
+        return Units(whole, [group], {0: model}, {0: series}, {0: numbers})
+
+    @staticmethod
+    def _of_panel(panel: Panel, observations: Any, missing: Any, varying: set[int]) -> "Units":
+        models, numbers, faults = (
+            dict(sorted(panel.models.items())),
+            panel._leaves_by_unit(),
+            Faults(),
+        )
         data, masks = observations_by_unit(observations, models), masks_by_unit(missing, models)
-        varies = varies or jax.tree.map(lambda _: False, panel.params)
         readings, series, kinds = {}, {}, dict[Any, list[Name]]()
         for name in models:
             with faults.of(name):
@@ -190,7 +219,8 @@ class Units:
                 series[name] = _trimmed(_known(reading.series))
                 readings[name] = reading = reading._replace(series=series[name])
                 models[name] = on_timeline(models[name], reading)
-            kind = _kind(models[name], series[name], panel._leaves(name, varies))
+                _check_may_vary(models[name], numbers[name], varying)
+            kind = _kind(models[name], series[name], [i in varying for i in numbers[name]])
             kinds.setdefault(kind, []).append(name)
         is_by_unit = isinstance(observations, Mapping) and len(observations.keys() & models) > 0
         _check_steps(readings, models, not is_by_unit)
@@ -214,50 +244,88 @@ class Units:
                 f"Those of {listed(group.names[0] for group in groups)} all differ. Keep each "
                 "unit's numbers in its `params`, not in closures, and only index its tables."
             )
-        arrangements = {name: matched_of(model).arrangements for name, model in models.items()}
-        return Units(panel, groups, series, arrangements)
+        padded = {
+            u: group.model(jax.tree.leaves(models[u])) for group in groups for u in group.names
+        }
+        return Units(panel, groups, padded, series, numbers)
+
+    @property
+    def is_panel(self) -> bool:
+        return isinstance(self.whole, Panel)
 
     @functools.cached_property
     def names(self) -> list[Name]:
-        return [name for group in self.groups for name in group.names]
+        return list(self.models)
 
     @functools.cached_property
-    def _groups(self) -> dict[Name, Group]:
-        return {name: group for group in self.groups for name in group.names}
+    def pairs(self) -> list[tuple[Model, Series]]:
+        return [(self.models[name], self.series[name]) for name in self.names]
 
-    def model(self, name: Name, params: PyTree) -> Model:
-        """Matched and padded, at `params`, which must be shaped and typed as the panel's."""
-        leaves = self.panel._leaves(name, params)
-        for i, arrangement in self.arrangements[name].items():
-            leaves[i] = arrangement.applied(leaves[i])
-        return self._groups[name].model(leaves)
+    def own(self, name: Name, values: Mapping[int, T]) -> dict[int, T]:
+        """From values for some leaves of the whole, those of a unit, by its own numbers."""
+        return {j: values[i] for j, i in enumerate(self.leaves[name]) if i in values}
 
-    def models(self, params: PyTree = None) -> dict[Name, Model]:
-        params = self.panel.params if params is None else _known(params)
-        return {name: self.model(name, params) for name in self.names}
+    def at(self, changes: Mapping[int, Any]) -> "Units":
+        """With other values for leaves of the whole that were named as `varying`."""
+        models = {u: moved(model, self.own(u, changes)) for u, model in self.models.items()}
+        return dataclasses.replace(self, models=models)
 
-    @functools.cached_property
-    def _leaders(self) -> list[tuple[Model, Series]]:
+    def fetched(self) -> "Units":
+        """With NumPy's arrays, which any device can take."""
+        whole, *parts = jax.device_get((self.whole, *self.pairs))
+        models, series = (
+            dict(zip(self.names, own, strict=True)) for own in zip(*parts, strict=True)
+        )
+        return dataclasses.replace(self, whole=whole, models=models, series=series)
+
+    @property
+    def leaders(self) -> list[tuple[Model, Series]]:
         """The first unit of each group."""
-        firsts = (group.names[0] for group in self.groups)
-        return [(self.model(name, self.panel.params), self.series[name]) for name in firsts]
+        return [(self.models[group.names[0]], self.series[group.names[0]]) for group in self.groups]
 
-    def is_on_cpu(self, *others: Any) -> bool:
-        """Whether Python is in charge of the panel, its data and these other inputs."""
-        others = self.panel, self.series, *others
-        return all(is_on_cpu(*unit) for unit in self._leaders) and not control.is_traced(others)
+    def is_on_host(self, *others: Any) -> bool:
+        """Whether Python is in charge of the units and of these other inputs."""
+        return all(is_on_host(*unit, self.pairs, others) for unit in self.leaders)
 
     def is_traced(self, *others: Any) -> bool:
-        captures = any(traces_of(*unit).captures_tracers for unit in self._leaders)
-        return captures or control.is_traced((self.panel, self.series, others))
+        captures = any(traces_of(*unit).captures_tracers for unit in self.leaders)
+        return captures or control.is_traced((self.pairs, others))
 
     def workers(self, mesh: Any = None) -> Workers:
-        return Workers.of(mesh, min(n_threads(*unit) for unit in self._leaders))
+        return Workers.of(mesh, min(n_threads(*unit) for unit in self.leaders))
 
-    def spread(self, workers: Workers) -> Workers:
-        """Those who share the units. If there are too few, threads share each one's runs."""
-        is_few = len(workers.devices) == 1 and len(self.names) < workers.n_threads
-        return dataclasses.replace(workers, n_threads=1) if is_few else workers
+    def checked_twists(self, twists: Any) -> dict[Name, Twist] | None:
+        """A call's `twist`, by unit."""
+        if twists is None:
+            return None
+        own = self._twists_of_a_panel(twists) if self.is_panel else {self.names[0]: twists}
+        return own if control.is_traced(own) else jax.device_get(own)
+
+    def _twists_of_a_panel(self, twists: Any) -> dict[Name, Twist]:
+        if not isinstance(twists, Mapping):
+            raise TypeError(
+                "For a panel, `twist` must be the `twist` of an earlier estimate of it, which has "
+                f"one for each unit, not a {type(twists).__name__}."
+            )
+        if absent := [name for name in self.names if twists.get(name) is None]:
+            raise ValueError(f"`twist` has none for {listed(absent)}.")
+        for group in self.groups:
+            for name in group.names:
+                check_twist(twists[name])
+                is_alike = control.same_structure(twists[name], twists[group.names[0]])
+                if not is_alike or twists[name]._length != self.series[name].length:
+                    raise ValueError(
+                        f"`twist[{name!r}]` was not learnt for this panel and these lengths of "
+                        "data. Pass the `twist` of an earlier estimate of the panel."
+                    )
+        return {name: twists[name] for name in self.names}
+
+    def seeds(self, seed: Any) -> Any:
+        """By the order of the names, so that the order in which units are given changes nothing."""
+        if not self.is_panel:
+            return seed[None]
+        ranks = {name: i for i, name in enumerate(sorted(self.names))}
+        return bits.branches(seed, np.array([ranks[name] for name in self.names]))
 
     def stacked(self, values: Mapping[Name, Any] | Collection[Any]) -> ByGroup:
         """From a tree for each unit: by name, or in the order of `names`."""
@@ -286,34 +354,33 @@ class Units:
         return control.library(array).split(array, ends[:-1])
 
     def map(
-        self,
-        algorithm: Callable[..., Any],
-        params: PyTree,
-        *others: ByGroup,
-        workers: Workers | None = None,
-        tick: Callable[[], Any] = lambda: None,
+        self, algorithm: Callable[..., Any], label: str, workers: Workers | None, *others: ByGroup
     ) -> ByGroup:
-        """`algorithm(loops, model, series, *others)` for each unit, as `drive` runs it for one."""
-        models = self.models(params)
-        if self.is_traced(params, others) or not (workers or self.is_on_cpu()):
-            rows = zip(self.stacked(models), self.stacked(self.series), *others, strict=True)
-            pairs = zip(self._leaders, rows, strict=True)
+        """`algorithm(loops, model, series, *others)` for each unit, as `drive` runs it for one.
+
+        Without `workers` it runs in the graph. With them, the units must have been `fetched`.
+        """
+        if workers is None:
+            rows = zip(self.stacked(self.models), self.stacked(self.series), *others, strict=True)
+            pairs = zip(self.leaders, rows, strict=True)
             return [_in_graph(algorithm, *leader, own) for leader, own in pairs]
 
-        arguments, workers = [self.unstacked(trees) for trees in others], workers or self.workers()
-        loops, workers = OnHost(workers.n_threads), self.spread(workers)
+        arguments, loops = [self.unstacked(trees) for trees in others], OnHost(workers.n_threads)
+        if len(workers.devices) == 1 and len(self.names) < workers.n_threads:
+            workers = dataclasses.replace(workers, n_threads=1)  # threads share each unit's runs
 
-        def task(worker: Workers, name: Name) -> Any:
-            (inputs,) = worker.copies((models[name], self.series[name])).values()
+        def task(name: Name) -> Any:
+            inputs = self.models[name], self.series[name], *(rows[name] for rows in arguments)
             with np.errstate(all="ignore"):
-                result = algorithm(loops, *inputs, *(rows[name] for rows in arguments))
-            tick()
-            return jax.tree.map(np.asarray, result)
+                return jax.tree.map(np.asarray, algorithm(loops, *inputs))
 
-        return self.stacked(workers.map(task, self.names))
+        n = len(workers.share(self.names))
+        return self.stacked(workers.map(_progress.counted(label, task, n), self.names))
 
 
 @program("algorithm", one_core=False)
 def _in_graph(algorithm: Callable[..., Any], model: Model, series: Series, rows: Any) -> Any:
     """`model` and `series` are those of any one unit, and only tell the programs apart."""
-    return jax.lax.map(lambda own: algorithm(InGraph(), *own), rows)
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        return control.repeat(algorithm(InGraph(), *control.row(rows, 0)), 1)
+    return control.each(lambda own: algorithm(InGraph(), *own), rows)

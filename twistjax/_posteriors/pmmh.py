@@ -15,21 +15,24 @@ from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
 from twistjax._fitting.fit import Fit, covariance_from
 from twistjax._inspection.traces import traces_of
+from twistjax._likelihood.estimate import check_arguments
 from twistjax._likelihood.learn import Learner
+from twistjax._likelihood.points import varying_in
 from twistjax._model import Model, captured_tracers
 from twistjax._numerics import bits, control
 from twistjax._numerics.derivatives import without_derivative
 from twistjax._panels.panel import Panel
+from twistjax._panels.units import Units
 from twistjax._posteriors import doubts
 from twistjax._posteriors.chains import CHUNK, Chains, Job, State
 from twistjax._posteriors.prior import Prior, check_proper, check_start
-from twistjax._posteriors.problem import Problem, check_model_or_panel
+from twistjax._posteriors.problem import Problem
 from twistjax._posteriors.result import Posterior
 from twistjax._posteriors.resume import fingerprint, resumed
 from twistjax._posteriors.start import begun, samples_at
 from twistjax._posteriors.walk import Draw, Walker
 from twistjax._programs.loops import Loops
-from twistjax._programs.workers import is_on_cpu
+from twistjax._programs.workers import is_on_host
 from twistjax._space import Bounds
 from twistjax._status import status_of
 from twistjax._tracing.sharding import on_any_mesh
@@ -80,8 +83,8 @@ def _run(
             state, more = jax.device_get(problem.drive(chains.warm, job, state, end))
             n_invalid += more
             shown.update(n * int(end - step))
-        # A CPU's threads report as they go. An accelerator has to come back to Python for that.
-        size, tick = (n_steps, shown.update) if is_on_cpu(*problem.strictest) else (CHUNK, None)
+        # Threads report as they go. A program on a mesh has to come back to Python for that.
+        size, tick = (n_steps, shown.update) if is_on_host(*problem.strictest) else (CHUNK, None)
         for done in range(0, n_steps, size):
             length = min(size, n_steps - done)
             parts.append(jax.device_get(problem.drive(_Sample(chains, length, tick), job, state)))
@@ -161,7 +164,7 @@ def pmmh(
         >>> posterior.samples["step_variance"].shape
         (4, 20)
     """
-    check_model_or_panel(model, method, twist)
+    check_arguments(model, method, twist)
     _checks.function("log_prior", log_prior, "log_prior(params)")
     if relearn and twist is not None:
         raise ValueError("Pass `relearn` or `twist`, not both: a given twist is used throughout.")
@@ -171,7 +174,8 @@ def pmmh(
     n_warmup, thin = _checks.count("n_warmup", n_warmup, least=0), _checks.count("thin", thin)
 
     space, model = begun(model, observations, missing, start, fixed, free, bounds)
-    problem, params = Problem.of(model, observations, missing, space, twist), model.params
+    units = Units.of(model, observations, missing, varying_in(space, model.params))
+    problem, params = Problem.of(units, space, twist), model.params
     job = Job(bits.seed_from(key), Prior.of(log_prior, space, params), np.int32(0), np.int32(0))
     xp, sources = jnp if _is_traced(problem, job, state, start) else np, []
     if xp is jnp:

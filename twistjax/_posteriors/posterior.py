@@ -1,20 +1,22 @@
 """`posterior`."""
 
+import os
 from collections.abc import Callable, Collection
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from twistjax import _checks
 from twistjax._fitting.fit import Fit, covariance_from
-from twistjax._inspection.traces import traces_of
-from twistjax._likelihood.learn import Learner
+from twistjax._likelihood.estimator import Estimator
+from twistjax._likelihood.likelihood import Likelihood
+from twistjax._likelihood.points import parts_of, varying_in
 from twistjax._model import Model, check_model
 from twistjax._numerics import bits, control
 from twistjax._panels.panel import Panel
+from twistjax._panels.units import Units
 from twistjax._posteriors import importance, mixture, reasons
 from twistjax._posteriors.diagnostics import pareto_k
 from twistjax._posteriors.draws import Rng, ess
@@ -26,8 +28,6 @@ from twistjax._posteriors.scales import scales
 from twistjax._posteriors.start import begun, samples_at
 from twistjax._posteriors.target import NoisyDensity
 from twistjax._programs.loops import OnHost
-from twistjax._programs.progress import counter
-from twistjax._programs.workers import Workers, n_threads
 from twistjax._space import Bounds, named_leaves
 from twistjax._status import Status
 from twistjax._tracing.contexts import without_mesh
@@ -43,7 +43,7 @@ _UNTRACEABLE = (
 def _first_proposal(target: NoisyDensity, rng: Rng, start: Fit | None) -> mixture.Mixture:
     space, leaves = target.space, named_leaves(target.problem.params)
     z = np.concatenate([e.position(np.asarray(leaves[e.name], float)) for e in space.entries])
-    target.start(rng, mixture.Mixture(np.ones(1), z[None], np.eye(len(z))[None]))
+    target.start(rng, z)
     if start is None:
         factor = np.diag(scales(OnHost(1), lambda _, rows: target(rng, rows), space, z))
     else:
@@ -81,7 +81,7 @@ def _result(target: NoisyDensity, rng: Rng, answer: Answer, n_samples: int) -> I
         "reliable": not answer.doubt,
         "n_draws": len(draws.z),
         "n_invalid": target.n_invalid,
-        "twisted": target.effort.is_twisted,
+        "twisted": any(plan.twists for plan in target.plans),
         "status": np.int32(status),
         "failed_at": np.int32(-1 if size else target.failed_at),
         "_doubts": np.int32(answer.doubt),
@@ -104,6 +104,7 @@ def posterior(
     missing: Any = None,
     n_particles: int | None = None,
     mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> ImportanceSample:
     """Sample the parameters' exact posterior, and estimate the evidence, with nothing to tune.
@@ -129,9 +130,11 @@ def posterior(
             precise enough, and then twisted if that measures better.
         missing: A boolean mask over time.
         n_particles: The particles of each run. Where runs are noisy, a draw has up to 128 of
-            them. By default a draw has from 256 to 32,768 particles, as needed.
+            them. By default a draw has up to 32,768 particles, as needed.
         mesh: A `jax.sharding.Mesh` whose devices share the draws. With several processes, each
             makes the same call and gets the whole result.
+        checkpoint: The path of a file in which progress is saved. The same call goes on from it,
+            and gives the result of an unbroken one.
         progress: Show progress.
 
     Examples:
@@ -150,9 +153,7 @@ def posterior(
     if not isinstance(model, Panel):
         check_model(model)
     _checks.function("log_prior", log_prior, "log_prior(params)")
-    learner, n_samples = Learner(method), _checks.count("n_samples", n_samples)
-    if n_particles is not None:
-        _checks.particle_count("n_particles", n_particles)
+    estimator, n_samples = Estimator(method, n_particles), _checks.count("n_samples", n_samples)
     if control.is_traced((words := bits.key_words(key), model, start)):
         raise TypeError(_UNTRACEABLE)
     space, model = begun(model, observations, missing, start, fixed, free, bounds)
@@ -161,17 +162,18 @@ def posterior(
             f"{d:,} numbers are free, and the limit of `posterior` is {_MOST_FREE}. Name "
             "covariates in `fixed`, or the parameters in `free`; or use tj.pmmh."
         )
-    problem = Problem.of(model, observations, missing, space)
+    units = Units.of(model, observations, missing, varying_in(space, model.params))
     prior = Prior.of(log_prior, space, model.params)
-    if control.is_traced((problem, prior)) or traces_of(*problem.strictest).captures_tracers:
+    if units.is_traced(prior):
         raise TypeError(_UNTRACEABLE)
     check_start(log_prior, space, model.params)
     check_proper(log_prior, space, model.params)
 
-    problem, workers = jax.device_get(problem), Workers.of(mesh, n_threads(*problem.strictest))
     rng = np.random.default_rng(np.asarray(words).tolist())
-    shown = counter("draws", progress and jax.process_index() == 0)
-    with shown as bar, np.errstate(all="ignore"), without_mesh():
-        target = NoisyDensity(problem, space, prior, learner, n_particles, workers, bar.update)
+    inputs = key, units, estimator, mesh, progress, checkpoint
+    settings = {"free": space.names, "bounds": space, "method": method, "n_particles": n_particles}
+    with without_mesh(), Likelihood.opened("posterior", *inputs, settings) as likelihood:
+        problem, parts = Problem.of(likelihood.run.units, space), parts_of(units, space)
+        target = NoisyDensity(problem, space, prior, likelihood, parts, n_samples)
         sampler = importance.Sampler(target, rng, _first_proposal(target, rng, start))
         return _result(target, rng, sampler(n_samples), n_samples)

@@ -10,20 +10,17 @@ import numpy as np
 from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist
-from twistjax._inspection import matched
-from twistjax._inspection.covariates import check_may_vary
 from twistjax._inspection.traces import Traces, traces_of
-from twistjax._likelihood.learn import Learner, check_arguments
-from twistjax._model import Matched, Model
+from twistjax._likelihood.learn import Learner
+from twistjax._likelihood.points import varying_in
+from twistjax._model import Model
 from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
-from twistjax._panels.likelihood import checked_twists
-from twistjax._panels.panel import Name, Panel
+from twistjax._panels.panel import Name
 from twistjax._panels.units import ByGroup, Units
 from twistjax._programs import runs
 from twistjax._programs.loops import Loops, drive
-from twistjax._space import Space, named_leaves, with_leaves
-from twistjax._twists.method import Method
+from twistjax._space import Space
 from twistjax._twists.methods.bootstrap import Bootstrap
 
 T = TypeVar("T")
@@ -34,14 +31,6 @@ class _Layout(NamedTuple):
     places: tuple[tuple[int | None, ...], ...]  # of each unit's free leaves among those of `params`
     groups: tuple[range, ...]  # of units that share their programs
     traces: tuple[Traces, ...]  # of each group, so that no program outlives what it was made from
-
-
-def check_model_or_panel(model: Any, method: Method | None, twist: Any) -> None:
-    """A panel's twists are checked with its data."""
-    if not isinstance(model, Panel):
-        check_arguments(model, method, twist)
-    elif method is not None and twist is not None:
-        raise ValueError("Pass `method` or `twist`, not both: a twist knows its own method.")
 
 
 def _stacked(trees: list[T]) -> T:
@@ -61,34 +50,19 @@ class Problem:
     layout: _Layout = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(
-        model: Model | Panel, observations: Any, missing: Any, space: Space, twist: Any = None
-    ) -> "Problem":
-        is_free = {name: name in space.names for name in named_leaves(model.params)}
-        numbers = [i if varies else None for i, varies in enumerate(is_free.values())]
-        if isinstance(model, Model):
-            own, series = matched(model, observations, missing)
-            check_may_vary(own, space.names)
-            layout = _Layout(None, (tuple(numbers),), (range(1),), (traces_of(own, series),))
-            return Problem(model.params, [own], [series], twist and [twist._alone()], layout)
-
-        units = Units.of(model, observations, missing, with_leaves(model.params, is_free))
-        models, data = list(units.models().values()), [units.series[u] for u in units.names]
-        leaves, ends = model._leaves_by_unit(), np.cumsum([len(g.names) for g in units.groups])
-        groups = tuple(map(range, [0, *ends], ends))
+    def of(units: Units, space: Space, twist: Any = None) -> "Problem":
+        models, data = map(list, zip(*units.pairs, strict=True))
+        free = {i: i for i in varying_in(space, units.whole.params)}
+        ends = np.cumsum([len(group.names) for group in units.groups])
         layout = _Layout(
-            tuple(units.names),
-            tuple(tuple(numbers[i] for i in leaves[unit]) for unit in units.names),
-            groups,
-            tuple(traces_of(models[group[0]], data[group[0]]) for group in groups),
+            tuple(units.names) if units.is_panel else None,
+            tuple(tuple(map(free.get, units.leaves[name])) for name in units.names),
+            tuple(map(range, [0, *ends], ends)),
+            tuple(traces_of(*leader) for leader in units.leaders),
         )
-        for unit, places in zip(units.names, layout.places, strict=True):
-            own = model.model(unit)._as_matched(Matched(units.arrangements[unit], frozenset()))
-            names = zip(named_leaves(own.params), places, strict=True)
-            check_may_vary(own, [name for name, place in names if place is not None])
-        given = checked_twists(twist, units)
+        given = units.checked_twists(twist)
         twists = given and [_stacked([given[u]._alone() for u in g.names]) for g in units.groups]
-        return Problem(units.panel.params, models, data, twists or None, layout)
+        return Problem(units.whole.params, models, data, twists or None, layout)
 
     @property
     def leaders(self) -> list[tuple[Model, Series]]:

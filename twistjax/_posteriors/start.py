@@ -4,10 +4,10 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
-import numpy as np
 
 from twistjax._fitting.fit import Fit, params_from
 from twistjax._free import free_space
+from twistjax._likelihood.points import values_at
 from twistjax._model import Model
 from twistjax._numerics.particles import PyTree
 from twistjax._panels.panel import Panel
@@ -44,9 +44,7 @@ def samples_at(space: Space, positions: Any, params: PyTree) -> PyTree:
     def values(entry: Any, part: Any) -> Any:
         if isinstance(part, jax.Array):
             return jax.vmap(entry.value)(part)
-        distinct, index = np.unique(part, axis=0, return_inverse=True)
-        with np.errstate(all="ignore"):
-            return np.array([*map(entry.value, distinct)])[index.ravel()]
+        return values_at(entry, part)
 
     new = {
         entry.name: values(entry, part.T)

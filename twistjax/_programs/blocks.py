@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from twistjax._numerics import control
+from twistjax._numerics.devices import is_accelerated
 
 T = TypeVar("T")
 
@@ -17,7 +18,7 @@ T = TypeVar("T")
 def map_in_blocks(f: Callable[[Array, Any], T], rows: Any, batch_size: int, mesh: Mesh | None) -> T:
     """`f(i, row)` for each row. A CPU takes one at a time, and an accelerator `batch_size`."""
     n_rows, n_devices = len(jax.tree.leaves(rows)[0]), mesh.size if mesh else 1
-    width = 1 if jax.default_backend() == "cpu" else min(batch_size, -(-n_rows // n_devices))
+    width = min(batch_size, -(-n_rows // n_devices)) if is_accelerated() else 1
     size = width * n_devices
 
     def on_one_device(index: Array, own: Any) -> T:

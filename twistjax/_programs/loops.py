@@ -1,7 +1,7 @@
 """Repeat, branch and for-each, in two ways. Each algorithm is written once against them.
 
 On the host they are Python loops and threads, which compile only what is reached, and the
-arithmetic between programs is NumPy's. Under `jit`, and on accelerators, they are `lax`'s.
+arithmetic between programs is NumPy's. Under `jit` they are `lax`'s.
 """
 
 import dataclasses
@@ -18,7 +18,8 @@ from twistjax._compiled import program
 from twistjax._data.observations import Series
 from twistjax._model import Model
 from twistjax._numerics import control
-from twistjax._programs.workers import is_on_cpu, n_threads, on_threads, stacked
+from twistjax._numerics.devices import is_accelerated
+from twistjax._programs.workers import is_on_host, n_threads, on_threads, stacked
 
 T = TypeVar("T")
 
@@ -45,9 +46,6 @@ class OnHost:
     def each(self, f: Callable[[Any], T], n: Any, most: int | None = None) -> T:
         """`f(0)` … `f(n − 1)`, stacked. If `n` may be traced, `most` bounds it."""
         return stacked(on_threads(f, list(np.arange(n, dtype=np.int32)), self.n_threads))
-
-    def together(self, *tasks: Callable[[], Any]) -> list[Any]:
-        return on_threads(lambda task: task(), tasks, self.n_threads)
 
 
 @custom_vmap
@@ -80,7 +78,7 @@ class InGraph:
         """There are `most` rows, and those from `n` on mean nothing. It can be differentiated."""
         if most is None:
             return control.each(f, jnp.arange(n, dtype=np.int32))
-        width = 1 if jax.default_backend() == "cpu" else _ABREAST
+        width = _ABREAST if is_accelerated() else 1
         block = jax.jit(lambda indices: control.each(f, indices))
 
         @jax.checkpoint  # or else a gradient would keep room for the history of every row
@@ -94,9 +92,6 @@ class InGraph:
         rows = lax.map(if_needed, indices)
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:most], rows)
 
-    def together(self, *tasks: Callable[[], Any]) -> list[Any]:
-        return [task() for task in tasks]
-
 
 Loops = OnHost | InGraph
 
@@ -108,7 +103,7 @@ def _in_graph(algorithm: Callable[..., T], model: Model, series: Series, others:
 
 def drive(algorithm: Callable[..., T], model: Model, series: Series, *others: Any) -> T:
     """`algorithm(loops, model, series, *others)`, by the loops that suit. It must be hashable."""
-    if not is_on_cpu(model, series, *others):
+    if not is_on_host(model, series, *others):
         return _in_graph(algorithm, model, series, others)
     with np.errstate(all="ignore"):
         return algorithm(OnHost(n_threads(model, series)), model, series, *others)

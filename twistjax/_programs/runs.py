@@ -23,6 +23,7 @@ from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
+from twistjax._tracing import size
 from twistjax._tracing.contexts import is_tracing
 from twistjax._twists.method import Iteration, Method, Report
 
@@ -174,6 +175,32 @@ def cost(model: Model, series: Series, twist: Twist | None, settings: Settings) 
     return _run.cost(
         np.zeros(2, np.uint32), model, series, _specialised(twist), settings, None, np.False_
     )
+
+
+def n_operations(model: Model, series: Series, settings: Settings) -> int:
+    """Of a plain run."""
+    inputs = np.zeros(2, np.uint32), model, series, None, settings, None, np.False_
+    return _run.measured(size.n_operations, *inputs)
+
+
+def measures(
+    seeds: Array,
+    model: Model,
+    params: PyTree,
+    places: Array,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+) -> tuple[float, int]:
+    """The cost of a `batch`, and the operations of its program."""
+    if len(seeds) == 1:
+        own = with_params(model, picked(model, params, 0)), series, twist and twist._at(places[0])
+        f, inputs = _run, (seeds[0], *own[:2], _specialised(own[2]), settings, None, np.False_)
+    else:
+        own_places = None if twist is None or twist._trend is None else places
+        f = _batch
+        inputs = seeds, model, params, own_places, series, _specialised(twist), settings, np.False_
+    return f.cost(*inputs), f.measured(size.n_operations, *inputs)
 
 
 @program("method")

@@ -1,11 +1,12 @@
-"""Stages of independent tasks, shared among workers, kept in a journal, and shown on a bar."""
+"""Independent tasks, shared among workers, kept in a journal, and shown on the bar."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from tqdm import tqdm
+import numpy as np
 
-from twistjax._programs.checkpoint import Journal
+from twistjax import _progress
+from twistjax._programs.journal import Journal
 from twistjax._programs.workers import Workers
 
 T = TypeVar("T")
@@ -13,27 +14,36 @@ T = TypeVar("T")
 
 class Scheduler(NamedTuple):
     workers: Workers
-    journal: Journal
-    bar: tqdm
-
-    @property
-    def is_on_cpu(self) -> bool:
-        return self.workers.local[0].platform == "cpu"
+    journal: Journal = Journal()
 
     def map(
-        self, name: Any, label: str, f: Callable[[Workers, Any], T], tasks: Sequence[Any], like: Any
+        self,
+        label: str,
+        f: Callable[[Any], T],
+        tasks: Sequence[Any],
+        like: Any = 0,
+        prepare: Callable[[list[Any]], Any] = lambda tasks: None,
     ) -> list[T]:
-        """As `Journal.map`. They join those on the bar, under `label`."""
-        if not tasks:
-            return []
+        """`f(task)` for each task, unless the journal has it. A task holds all that `f` reads.
 
-        def counted(worker: Workers, task: Any) -> T:
-            result = f(worker, task)
-            self.bar.update()
-            return result
+        `like` has the structure of a result. `prepare` sees the tasks that this process will run.
+        """
+        names = [self.journal.name(label, task) for task in tasks]
+        left = [i for i, name in enumerate(names) if name not in self.journal]
+        mine = self.workers.share(left)
+        prepare([tasks[i] for i in mine])
 
-        self.bar.set_description(label, refresh=False)
-        self.bar.total = total = self.bar.n + len(tasks)
-        results = self.journal.map(name, self.workers, counted, tasks, like)
-        self.bar.update(total - self.bar.n)  # for those of the journal, and of other processes
-        return results
+        def kept(i: int) -> T:
+            with np.errstate(all="ignore"):
+                return self.journal.keep(names[i], f(tasks[i]))
+
+        new = self.workers.map(_progress.counted(label, kept, len(mine)), left)
+        # Again, for those that other processes did.
+        done = {i: self.journal.keep(names[i], r) for i, r in zip(left, new, strict=True)}
+        return [done[i] if i in done else self.journal.read(n, like) for i, n in enumerate(names)]
+
+    def recall(self, label: str, f: Callable[[Any], T], task: Any, like: Any = 0) -> T:
+        """The same for one task, on this thread."""
+        if (name := self.journal.name(label, task)) in self.journal:
+            return self.journal.read(name, like)
+        return self.journal.keep(name, _progress.counted(label, f, 1)(task))

@@ -1,5 +1,6 @@
 """Independent tasks, shared among threads, devices and processes."""
 
+import contextlib
 import contextvars
 import dataclasses
 import os
@@ -14,17 +15,19 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from twistjax import _compiled
+from twistjax import _compiled, _lockstep
 from twistjax._data.observations import Series
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._numerics import control
+from twistjax._numerics.devices import is_accelerated
 from twistjax._tracing import contexts
 
 T = TypeVar("T")
 
 _CAP = "TWISTJAX_THREADS"
 _DECLINED = object()
+_IN_LOCKSTEP = 512  # tasks at once, each with a thread
 
 
 def n_threads(model: Model, series: Series) -> int:
@@ -37,13 +40,11 @@ def n_threads(model: Model, series: Series) -> int:
     return min(cores, int(cap)) if traces_of(model, series).is_thread_safe else 1
 
 
-def is_on_cpu(model: Model, series: Series, *others: Any) -> bool:
-    """Whether Python is in charge of these inputs, and they can be shared among CPU threads."""
+def is_on_host(model: Model, series: Series, *others: Any) -> bool:
+    """Whether Python is in charge of these inputs, and can share them among threads."""
     if control.is_traced((model, series, others)) or traces_of(model, series).captures_tracers:
         return False
-    if jax.config.values["jax_disable_jit"]:
-        return False
-    return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    return not jax.config.values["jax_disable_jit"] and jax.sharding.get_abstract_mesh().empty
 
 
 def _awaited(future: Future[Any]) -> Any:
@@ -54,26 +55,41 @@ def _awaited(future: Future[Any]) -> Any:
 
 
 def on_threads(f: Callable[[Any], T], tasks: Sequence[Any], most: int) -> list[T]:
-    """`f(task)` for each task. XLA runs one program on one core, but frees Python meanwhile."""
-    size = min(most, len(tasks))
-    if size <= 1 or _compiled.abandoned.get():  # in a worker, every core is busy already
-        return [jax.block_until_ready(f(task)) for task in tasks]
-    inherited, wanted, given_up = contexts.captured(), contexts.tracing_context(), threading.Event()
+    """`f(task)` for each task. XLA runs one program on one core, but frees Python meanwhile.
 
-    def work(task: Any) -> Any:
+    On an accelerator the tasks go in lockstep instead, and share their launches.
+    """
+    if len(tasks) > 1 and is_accelerated():
+        parts = (tasks[i : i + _IN_LOCKSTEP] for i in range(0, len(tasks), _IN_LOCKSTEP))
+        return [result for part in parts for result in _in_a_pool(f, part, len(part), True)]
+    if min(most, len(tasks)) <= 1 or _compiled.abandoned.get():  # a worker's cores are all busy
+        return [jax.block_until_ready(f(task)) for task in tasks]
+    return _in_a_pool(f, tasks, most, False)
+
+
+def _in_a_pool(
+    f: Callable[[Any], T], tasks: Sequence[Any], size: int, in_lockstep: bool
+) -> list[T]:
+    inherited, wanted = contexts.captured(), contexts.tracing_context()
+    outer = _compiled.abandoned.get()
+    given_up = outer or threading.Event()
+
+    def work(i: int) -> Any:
         _compiled.abandoned.set(given_up)
         with inherited():
             if contexts.tracing_context() != wanted:  # a context of the user's own making
                 return _DECLINED
-            return jax.block_until_ready(f(task))
+            return jax.block_until_ready(f(tasks[i]))
 
-    pool = ThreadPoolExecutor(size, "twistjax")
+    pool, n = ThreadPoolExecutor(size, "twistjax"), len(tasks)
+    task = _lockstep.joined(work, n) if in_lockstep else work
     try:
-        futures = [pool.submit(contextvars.copy_context().run, work, task) for task in tasks]
+        futures = [pool.submit(contextvars.copy_context().run, task, i) for i in range(n)]
         results = list(map(_awaited, futures))
     finally:  # after Ctrl-C or an error, each worker stops at its next program
-        given_up.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+        if outer is None:
+            given_up.set()
+        pool.shutdown(wait=False, cancel_futures=not in_lockstep)
     return [f(task) if r is _DECLINED else r for task, r in zip(tasks, results, strict=True)]
 
 
@@ -105,26 +121,27 @@ class Workers:
     def local(self) -> list[Any]:
         return [device for device in self.devices if device.process_index == jax.process_index()]
 
-    def copies(self, tree: T) -> dict[Any, T]:
-        """On each local device. With only one, it stays unplaced, and shares compiled code."""
-        tree = jax.device_get(tree)
-        if jax.device_count() == 1:
-            return {self.local[0]: jax.device_put(tree)}
-        return {device: jax.device_put(tree, device) for device in self.local}
+    def share(self, tasks: Sequence[T]) -> list[T]:
+        """Those that this process runs."""
+        local, n = self.local, len(self.devices)
+        return [task for i, task in enumerate(tasks) if self.devices[i % n] in local]
 
-    def map(self, f: Callable[["Workers", Any], T], tasks: Sequence[Any]) -> list[T]:
-        """`f(worker, task)` for each task, where `worker` is one thread on one device."""
-        local = self.local
-        places = {i: self.devices[i % len(self.devices)] for i in range(len(tasks))}
-        mine = [i for i, device in places.items() if device in local]
+    def map(self, f: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
+        """`f(task)` for each task, on one device each. Its arrays must be NumPy's."""
+
+        def placed(i: int) -> T:
+            device = self.devices[i % len(self.devices)]
+            # To name the only device would count as a new context, and so compile again.
+            is_only = jax.device_count() == 1 and device == jax.devices()[0]
+            with contextlib.nullcontext() if is_only else jax.default_device(device):
+                return f(tasks[i])
+
+        mine = self.share(range(len(tasks)))
         with contexts.without_mesh():
-            results = on_threads(
-                lambda i: f(Workers((places[i],), 1), tasks[i]), mine, self.n_threads
-            )
-        done = dict(zip(mine, results, strict=True))
-        if len(local) < len(self.devices):
+            done = dict(zip(mine, on_threads(placed, mine, self.n_threads), strict=True))
+        if len(self.local) < len(self.devices):
             done = _from_all_processes(done)
-        return [done[i] for i in places]
+        return [done[i] for i in range(len(tasks))]
 
 
 def _from_all_processes(mine: dict[int, T]) -> dict[int, T]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twistjax import _checks
+from twistjax import _checks, _progress
 from twistjax._compiled import program
 from twistjax._data.observations import Series
 from twistjax._filter.result import run_twisted, summarise
@@ -19,23 +19,20 @@ from twistjax._filter.twist import Twist
 from twistjax._inspection import check_moves, matched
 from twistjax._inspection.covariates import check_may_vary
 from twistjax._inspection.traces import traces_of
+from twistjax._likelihood.estimate import check_arguments
 from twistjax._likelihood.estimator import Estimator
-from twistjax._likelihood.sweep import _stacked
+from twistjax._likelihood.rows import stacked
 from twistjax._model import Model, captured_tracers
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.derivatives import is_float, without_derivative
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
-from twistjax._panels.likelihood import checked_twists
 from twistjax._panels.panel import Panel
 from twistjax._panels.tables import masks_by_unit, observations_by_unit
-from twistjax._panels.units import Units, _Faults
+from twistjax._panels.units import Faults, Units
 from twistjax._posteriors.importance_result import ImportanceSample
-from twistjax._posteriors.problem import check_model_or_panel
 from twistjax._posteriors.result import Posterior
 from twistjax._programs.loops import Loops, drive
-from twistjax._programs.progress import counter
-from twistjax._programs.workers import is_on_cpu
 from twistjax._space import _without_none, named_leaves, with_leaves
 from twistjax._states.forecast import Observe, blanked
 from twistjax._status import Checked, FilterError, Status
@@ -189,7 +186,6 @@ class _Predictor:
     n_paths: int
     length: int
     observe: Observe | None
-    tick: Any = None
 
     def __call__(
         self,
@@ -240,13 +236,12 @@ class _Predictor:
             blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
             lowest = np.array(-np.inf, bits.real())
             pool = loops.repeat(goes_on, turn, _Pool(np.int32(0), blank, lowest, lowest))
-            if self.tick:
-                self.tick()
             return pool.path, is_settled(pool)
 
         def under(twist: Twist | None) -> tuple[_Path, Any]:
             needed = xp.expm1(xp.minimum(variance(twist), 30)) / _TOLERANCE**2
-            return loops.each(lambda i: path(twist, needed, i), self.n_paths)
+            one = _progress.counted("drawing", functools.partial(path, twist, needed), self.n_paths)
+            return loops.each(one, self.n_paths)
 
         learnt = tuning.twist
         is_plain = isinstance(learnt._sampler, Bootstrap) or learnt._is_idle
@@ -266,7 +261,7 @@ def _rows(params: PyTree, samples: Any) -> PyTree:
             f"be a {type(samples).__name__}. For one set of values, use tj.smooth and tj.forecast."
         )
     else:
-        rows = _stacked(params, samples, "samples")
+        rows = stacked(params, samples, "samples")
     known, given = named_leaves(params), named_leaves(rows)
     if wrong := [n for n, a in given.items() if n not in known or a.shape[1:] != known[n].shape]:
         raise ValueError(f"`samples` are of another model: its `params` have no such {wrong}.")
@@ -304,7 +299,7 @@ def _units(
 ) -> dict[Any, _Unit]:
     """Each keeps its own functions and tables, which padding would change in the future."""
     units, given = Units.of(panel, observations, missing), named_leaves(rows)
-    twists, names = checked_twists(twist, units) or {}, list(named_leaves(panel.params))
+    twists, names = units.checked_twists(twist) or {}, list(named_leaves(panel.params))
     data, masks = (
         observations_by_unit(observations, units.names),
         masks_by_unit(missing, units.names),
@@ -313,7 +308,7 @@ def _units(
     def unit(name: Any, numbers: list[int]) -> _Unit:
         model, leaves = panel.model(name), [given.get(names[i]) for i in numbers]
         own = _without_none(jax.tree.unflatten(jax.tree.structure(model.params), leaves))
-        with _Faults().of(name):  # `Units` has given the warnings
+        with Faults().of(name):  # `Units` has given the warnings
             found = _Unit.of(model, data[name], masks[name], own, twists.get(name), observe)
         return found._replace(series=units.series[name])
 
@@ -346,8 +341,6 @@ def _predicted(seed: bits.Seed, unit: _Unit, predictor: _Predictor, n_steps: int
     check_moves(model, 0, stop, predictor.observe)
 
     inputs = model, series, seed, named_leaves(unit.rows), unit.twist
-    if not is_on_cpu(*inputs):
-        predictor = dataclasses.replace(predictor, tick=None)
     is_traced = control.is_traced(inputs)
     paths, is_settled = drive(
         predictor, *(lax.stop_gradient(inputs) if is_traced else inputs), np.int32(stop)
@@ -417,7 +410,7 @@ def predict(
         >>> tj.predict(jax.random.key(0), model, flow, draws, n_paths=30, n_steps=5).states.shape
         (30, 105)
     """
-    check_model_or_panel(model, method, twist)
+    check_arguments(model, method, twist)
     if observe is not None:
         _checks.function("observe", observe, "observe(key, params, x, t)")
     n_paths, n_steps = _checks.count("n_paths", n_paths), _checks.count("n_steps", n_steps, least=0)
@@ -426,15 +419,15 @@ def predict(
 
     def predicted(seed: bits.Seed, unit: _Unit, longest: int) -> Prediction:
         size = (256 if unit.series.length <= 200 else 1024) if n_particles is None else n_particles
-        how = Estimator(method, size), n_paths, longest + n_steps, unit.observe, bar.update
+        how = Estimator(method, size), n_paths, longest + n_steps, unit.observe
         return _predicted(seed, unit, _Predictor(*how), n_steps)
 
-    with counter("paths", progress and not control.is_traced(None)) as bar:
+    with _progress.shown(progress and not control.is_traced(None), "paths"):
         if isinstance(model, Model):
             unit = _Unit.of(model, observations, missing, rows, twist, observe)
             return control.as_arrays(predicted(seed, unit, unit.n_observed))
         units = _units(model, observations, missing, rows, twist, observe)
-        results, faults = {}, _Faults()
+        results, faults = {}, Faults()
         longest = max(unit.n_observed for unit in units.values())
         for rank, name in enumerate(sorted(units)):  # so that their order changes nothing
             own = bits.child(bits.child(seed, 2), rank)

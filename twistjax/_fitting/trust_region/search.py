@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twistjax._fitting.matrices import spectral
-from twistjax._fitting.surface import Rng, Surface
+from twistjax._fitting.job import Rng
+from twistjax._fitting.trust_region.matrices import spectral
+from twistjax._fitting.trust_region.objective import Objective
 
 FAR_BEHIND = 20.0  # in log-likelihood, for a start to be given up
 
@@ -39,9 +40,9 @@ def _score(increments: np.ndarray) -> float:
     return float(np.where(np.isfinite(increments), increments, _FAILURE).sum())
 
 
-def _still(surface: Surface, rng: Rng, z: np.ndarray) -> float:
+def _still(objective: Objective, rng: Rng, z: np.ndarray) -> float:
     none = np.zeros((len(z), len(z)))
-    return _score(surface.wander(rng, z, none[0], none, none).log_increment)
+    return _score(objective.wander(rng, z, none[0], none, none).log_increment)
 
 
 def _reshaped(shape: np.ndarray, spread: np.ndarray, drift: np.ndarray) -> np.ndarray:
@@ -56,17 +57,17 @@ def _reshaped(shape: np.ndarray, spread: np.ndarray, drift: np.ndarray) -> np.nd
     return spectral(shape * (d / np.trace(shape)), lambda v: np.maximum(v, 1e-4))
 
 
-def _batch(surface: Surface, rng: Rng, walker: Walker) -> Walker:
-    z, shape, levels, free = walker.z, walker.shape, [], surface.chart.free
-    later = surface.acts_later & free
-    block, length = np.ix_(later, later), surface.length
+def _batch(objective: Objective, rng: Rng, walker: Walker) -> Walker:
+    z, shape, levels, free = walker.z, walker.shape, [], objective.chart.free
+    later = objective.acts_later & free
+    block, length = np.ix_(later, later), objective.length
     for _ in range(_PASSES):
-        scales = np.maximum(surface.chart.space.scales(z), walker.floor)
+        scales = np.maximum(objective.chart.space.scales(z), walker.floor)
         step = np.zeros_like(shape)
         step[block] = walker.sd * spectral(shape[block], np.sqrt)
         # What sets only the first state gets all of its random walk at the start.
         kick = (0.3 * step + np.diag(walker.sd * (free & ~later))) * 2.0**walker.rescues
-        run = surface.wander(rng, z, scales, kick, step / np.sqrt(length))
+        run = objective.wander(rng, z, scales, kick, step / np.sqrt(length))
         # The last times alone would be fitted too well, so average over the second half.
         drift = run.mean[length // 2 :].mean(0)
         if not np.isfinite(run.covariance).all():
@@ -76,7 +77,7 @@ def _batch(surface: Surface, rng: Rng, walker: Walker) -> Walker:
         shape = shape.copy()
         shape[block] = _reshaped(shape[block], run.covariance[block], drift[later])
 
-    score, level = _still(surface, rng, z), float(np.mean(levels[-2:] or -np.inf))
+    score, level = _still(objective, rng, z), float(np.mean(levels[-2:] or -np.inf))
     if score > walker.score:
         walker = walker._replace(best=z, score=score)
     if level <= _FAILURE / 2 and walker.score <= _FAILURE and walker.rescues < _MOST_RESCUES:
@@ -87,19 +88,19 @@ def _batch(surface: Surface, rng: Rng, walker: Walker) -> Walker:
 
 
 def search(
-    surface: Surface,
+    objective: Objective,
     rng: Rng,
     starts: np.ndarray,
     note: Callable[[int, np.ndarray, float], Any] = lambda *_: None,
 ) -> dict[int, Walker]:
     """Where each start ends, best first. Those that fall far behind are dropped on the way."""
 
-    def each(f: Callable[[Surface, Rng, Any], Any], tasks: list[Any]) -> list[Any]:
+    def each(f: Callable[[Objective, Rng, Any], Any], tasks: list[Any]) -> list[Any]:
         """Each task gets a generator of its own, so that the order of the work does not matter."""
         pairs = list(zip(rng.spawn(len(tasks)), tasks, strict=True))
-        return surface.map(lambda on, pair: f(on, *pair), pairs)
+        return objective.map(lambda pair: f(objective, *pair), pairs)
 
-    (n, d), space = starts.shape, surface.chart.space
+    (n, d), space = starts.shape, objective.chart.space
     floor = np.where(space.is_logarithmic, 1, 0.3 * np.median(space.scales(starts), 0))
     walkers = {
         i: Walker(z, floor, np.eye(d), _FIRST_SD, -np.inf, z, score)

@@ -10,7 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twistjax._panels.differences import CROSS_NOISE, CURVATURE_NOISE, SLOPE_NOISE, Differences
+from twistjax._fitting.newton.differences import (
+    CROSS_NOISE,
+    CURVATURE_NOISE,
+    SLOPE_NOISE,
+    Differences,
+)
 
 _RADIUS = 4.0  # of a step, in axes of the stencil
 _FLAT = 0.02  # a curvature along a whole axis that counts as none

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twistjax._fitting.matrices import conditional, inverse, root_of, spectral
-from twistjax._fitting.surface import Rng, Surface
-from twistjax._fitting.surrogate import Prior, Surrogate, rounded
+from twistjax._fitting.job import Rng
+from twistjax._fitting.trust_region.matrices import conditional, inverse, root_of, spectral
+from twistjax._fitting.trust_region.objective import TOLERANCE, Objective
+from twistjax._fitting.trust_region.surrogate import Prior, Surrogate, rounded
 
 CUTOFF = 1.92  # the fall at the ends of a 95% interval
 
@@ -23,13 +24,12 @@ _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1.0
 _BRIEF_DEPTH = 0.3  # the least, so that one round can reach the top
 _BRIEF_TOLERANCE = 0.25  # the gain of a last step, after which little is left
 _REPEATS = 4  # points of each design that are run twice, to measure the noise
-_TRIED = 8  # points of a design, at which a twist is tried
+_WIDER = 2.0  # than a design, so that its twist lasts for some rounds
 _REACH = 3.0  # in radii of the design, for earlier runs to count
 _PATIENCE = 4  # rounds without progress
-_TUNINGS = {0: 4, 3: 16, 9: 16, 20: 16}  # the rounds that choose the runs, and the most to pool
 
 # Is told each centre and the likelihood there, and may return True to stop.
-Note = Callable[[Surface, np.ndarray, float], Any]
+Note = Callable[[Objective, np.ndarray, float], Any]
 
 
 def ignore(*_: Any) -> None:
@@ -54,9 +54,9 @@ class Bend(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """Where a climb ended, in the coordinates of the chart of its `surface`."""
+    """Where a climb ended, in the coordinates of the chart of its `objective`."""
 
-    surface: Surface
+    objective: Objective
     w: np.ndarray
     level: float
     covariance: Any = None  # the inverse of the curvature, which is large where that is flat
@@ -70,7 +70,7 @@ class Peak(NamedTuple):
 
     @property
     def z(self) -> np.ndarray:
-        return self.surface.chart.position(self.w)
+        return self.objective.chart.position(self.w)
 
 
 def _directions(rng: Rng, d: int, is_brief: bool = False) -> np.ndarray:
@@ -83,23 +83,31 @@ def _directions(rng: Rng, d: int, is_brief: bool = False) -> np.ndarray:
 class _Climber:
     """The design is `w + bend(shape @ u)`, for |u| near √d. In u, `depth` is the curvature."""
 
-    def __init__(self, surface: Surface, rng: Rng, w: np.ndarray, covariance: np.ndarray):
-        self.surface = surface if surface.is_brief else surface.near(rng, w)
-        self.rng, self.w, self.home = rng, w, w
+    def __init__(
+        self,
+        objective: Objective,
+        rng: Rng,
+        w: np.ndarray,
+        covariance: np.ndarray,
+        bend: Bend,
+        is_final: bool,
+    ):
+        self.objective, self.rng, self.w, self.is_final = objective, rng, w, is_final
         self.shape, self.depth, self.widths = root_of(covariance), 1.0, np.zeros(len(w))
-        self.prior, self.bend = Prior(), Bend()
+        self.prior, self.bend = Prior(), bend
         self.points, self.values = np.zeros((0, len(w))), np.zeros(0)
         self.repeats: list[float] = []
         self.departure = -np.inf  # the level at which the last step began, which runs vouch for
+        self.objective = self.suited(_directions(rng, len(w), True))
         self.take_level()
 
     def take_level(self) -> None:
-        first = self.run([self.w] * (2 if self.surface.is_brief else _REPEATS))
+        first = self.run([self.w] * (2 if self.objective.is_brief else _REPEATS))
         self.compare(first[:-1], first[1:])
         self.level = np.median(first[first > -np.inf]) if first.max() > -np.inf else -np.inf
 
     def run(self, points: Any) -> np.ndarray:
-        values = self.surface(self.rng, points)
+        values = self.objective(self.rng, points)
         self.points, self.values = np.r_[self.points, points], np.r_[self.values, values]
         return values
 
@@ -115,41 +123,47 @@ class _Climber:
     @property
     def least_depth(self) -> float:
         """At which the curvature shows above the noise."""
-        clear, least = (5, _BRIEF_DEPTH) if self.surface.is_brief else (10, _LEAST_DEPTH)
+        clear, least = (5, _BRIEF_DEPTH) if self.objective.is_brief else (10, _LEAST_DEPTH)
         depth = np.clip(clear * self.noise / math.sqrt(len(self.w)), least, _MOST_DEPTH)
         return max(depth, self.noise)
 
     @property
     def tolerance(self) -> float:
-        if self.surface.is_brief:
+        if self.objective.is_brief:
             return _BRIEF_TOLERANCE
         return 1e-3 + self.noise * max(len(self.w), 5) / 40
 
-    def tune(self, most_runs: int) -> bool:
-        old, u = self.surface, _directions(self.rng, len(self.w))
-        u = self.rng.permutation(u)[:_TRIED] * math.sqrt(self.least_depth / self.depth)
-        return self.adopt(old.tuned(self.rng, self.w, old.chart.inside(self.place(u)), most_runs))
+    def suited(self, u: np.ndarray) -> Objective:
+        """To a design. A final climb chooses its runs, and any other only brings their twist along."""
+        objective = self.objective
+        design, around = (objective.chart.inside(self.place(a)) for a in (u, np.r_[u, _WIDER * u]))
+        if not self.is_final:
+            return objective.near(self.rng, design, around)
+        # Pilots can understate the noise.
+        is_understated = (
+            bool(self.repeats) and objective.expected_noise < TOLERANCE < self.noise / 1.5
+        )
+        return objective.planned(self.rng, design, around, keeps=not is_understated)
 
-    def adopt(self, surface: Surface) -> bool:
-        """Whether the runs changed so that the old ones were too noisy to keep."""
-        old, noise, self.surface = self.surface, self.noise, surface
-        if old.runs == surface.runs:
-            return False
-        n_old, self.repeats = len(self.values), []
-        self.take_level()
-        if is_spoilt := noise > 4 * self.noise:
-            self.points, self.values = self.points[n_old:], self.values[n_old:]
-        return is_spoilt
+    def adopt(self, objective: Objective) -> None:
+        """Where its runs are far quieter, the old ones are dropped."""
+        noise, ratio = self.noise, objective.expected_noise / self.objective.expected_noise
+        self.objective = objective
+        if ratio < 0.5 or ratio > 2:
+            n_old, self.repeats = len(self.values), []
+            self.take_level()
+            if noise > 4 * self.noise:
+                self.points, self.values = self.points[n_old:], self.values[n_old:]
 
     def calibrate(self, todo: np.ndarray) -> None:
         """Stretch these axes until the likelihood falls by half the `depth` at their ends."""
-        chart, before = self.surface.chart, self.shape.copy()
+        chart, before = self.objective.chart, self.shape.copy()
         widest = np.where(chart.is_logarithmic, 1, np.ptp(chart.box, axis=0) / 2)
         for most in (10,) * 20 + (4, 4, 2):
             if not len(todo):
                 break
             axes = self.shape.T[todo]
-            ends = self.surface(self.rng, chart.inside(self.w + np.concatenate([axes, -axes])))
+            ends = self.objective(self.rng, chart.inside(self.w + np.concatenate([axes, -axes])))
             falls = abs(self.level - ends.reshape(2, -1).mean(0))
             # A fall that noise could explain counts as none, or an axis could stay far too short.
             factors = np.sqrt(self.depth / 2 / np.maximum(falls, 1e-9))
@@ -161,16 +175,16 @@ class _Climber:
 
     def linearise(self) -> bool:
         """Take off the log scale each number whose bound is about as likely as the centre."""
-        chart, d = self.surface.chart, len(self.w)
+        chart, d = self.objective.chart, len(self.w)
         sds = np.linalg.norm(self.shape, axis=1) / min(math.sqrt(self.depth), 1)
         wide = np.flatnonzero(chart.is_logarithmic & (sds > 0.7))
-        values = self.surface(self.rng, [chart.at_bound(self.w, k) for k in wide.tolist()])
+        values = self.objective(self.rng, [chart.at_bound(self.w, k) for k in wide.tolist()])
         which = np.isin(np.arange(d), wide[values > self.level - CUTOFF])
         if not which.any():
             return False
         z = chart.position(self.w)
-        self.surface = self.surface.replace(chart=(chart := chart.linearised(which, z)))
-        self.w = self.home = chart.inside(chart.coordinates(z))
+        self.objective = self.objective.replace(chart=(chart := chart.linearised(which, z)))
+        self.w = chart.inside(chart.coordinates(z))
         distances = np.maximum(abs(chart.box - self.w).min(0), 1e-6 * abs(self.w))
         precision = inverse(self.shape @ self.shape.T) * np.outer(~which, ~which)
         self.shape = root_of(
@@ -188,12 +202,11 @@ class _Climber:
     def local(self, points: np.ndarray, bend: Bend) -> np.ndarray:
         return np.linalg.solve(self.shape, bend.undone(points - self.w).T).T
 
-    def survey(self) -> np.ndarray:
+    def run_design(self) -> np.ndarray:
         """Run a design. Gives a curvature that would draw it in from where runs failed."""
-        d, chart, is_brief = len(self.w), self.surface.chart, self.surface.is_brief
+        d, chart, is_brief = len(self.w), self.objective.chart, self.objective.is_brief
         u = _directions(self.rng, d, is_brief)
-        if not is_brief and np.linalg.norm(self.local(self.home, self.bend)) > math.sqrt(d) / 2:
-            self.surface, self.home = self.surface.near(self.rng, self.w), self.w
+        self.adopt(self.suited(u))
         design = chart.inside(2 * chart.inside(self.place(u)) - self.place(u))  # reflected
         n_repeats, n_centres = (2, 0) if is_brief else (_REPEATS, 2)
         repeated = self.rng.choice(len(u), n_repeats, replace=False)
@@ -227,7 +240,7 @@ class _Climber:
         Each is the Newton step back onto the ridge, from a point on its tangent. A coordinate that
         has met a bound does not bend, so that the box stays one.
         """
-        chart, zero = self.surface.chart, 0 * self.w
+        chart, zero = self.objective.chart, 0 * self.w
         is_boxed = (chart.linear & chart.space.is_logarithmic)[chart.free]
         curvature = rounded(surrogate.curvature(zero) / self.depth)
         inner = spectral(curvature, lambda a: 1 / np.maximum(abs(a), 0.25))
@@ -247,7 +260,7 @@ class _Climber:
 
     def step(self, surrogate: Surrogate) -> tuple[list[np.ndarray], int, float]:
         """The centre and the surrogate's maxima in wider balls; which to take, and its level."""
-        chart, radius = self.surface.chart, math.sqrt(len(self.w)) / 2
+        chart, radius = self.objective.chart, math.sqrt(len(self.w)) / 2
         norms = np.tile(np.linalg.norm(self.shape, axis=1), 2)
         room = np.r_[self.w - chart.box[0], chart.box[1] - self.w] / norms
         rows = np.r_[-self.shape, self.shape] / norms[:, None]
@@ -266,7 +279,7 @@ class _Climber:
 
     def reshape(self, change: np.ndarray) -> np.ndarray:
         """Apply `change` to the shape, as far as is allowed. Gives the factors of its axes."""
-        chart, old = self.surface.chart, self.shape
+        chart, old = self.objective.chart, self.shape
         linear = np.minimum(
             10 * np.maximum(abs(self.w), self.widths), np.ptp(chart.box, axis=0) / 2
         )
@@ -275,10 +288,10 @@ class _Climber:
         self.shape = units * (left * np.clip(sizes, 1e-9, 1)) @ right
         return np.linalg.svd(np.linalg.solve(old, self.shape), compute_uv=False)
 
-    def advance(self, is_final: bool) -> Peak | None:
+    def advance(self) -> Peak | None:
         """One round. A final climb is not settled until it knows the curvature too."""
-        d, chart, depth = len(self.w), self.surface.chart, self.depth
-        barrier = self.survey()
+        d, chart, depth = len(self.w), self.objective.chart, self.depth
+        barrier = self.run_design()
         if (surrogate := self.fitted()) is None:
             return None
         path, chosen, self.level = self.step(surrogate)
@@ -307,17 +320,17 @@ class _Climber:
         stretches = self.reshape(change)
 
         settled = shortfall < self.tolerance and abs(np.log2(stretches)).max() < 1
-        if is_final:
+        if self.is_final:
             error = np.sqrt(np.mean((errors / np.maximum(firm, 1)) ** 2))
             settled &= error < np.clip(3 * self.noise, 0.03, 0.15)
         failures = self.points[self.values == -np.inf]
         found = covariance, self.noise, shortfall, bool(settled), at_bound, vague, failures
-        return Peak(self.surface, self.w, self.level, *found, self.bend)
+        return Peak(self.objective, self.w, self.level, *found, self.bend)
 
     def against_bounds(self, surrogate: Surrogate, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the likelihood clearly rises up to the box's edge, and that part of its slope."""
         slope = rounded(surrogate.slope(u) / self.depth)
-        distances = abs(self.surface.chart.box - self.w)
+        distances = abs(self.objective.chart.box - self.w)
         touches = distances.min(0) < 1e-3 * np.linalg.norm(self.shape, axis=1)
         if not touches.any():
             return touches, 0 * slope
@@ -329,7 +342,7 @@ class _Climber:
 
 
 def climb(
-    surface: Surface,
+    objective: Objective,
     rng: Rng,
     w: np.ndarray,
     covariance: np.ndarray | None,
@@ -341,15 +354,14 @@ def climb(
 ) -> Peak:
     """Climb from `w`. A guess at the `covariance` and the `bend` saves time.
 
-    A final climb chooses its runs. One that may fall short by `slack` ends sooner. A brief one
-    keeps the twist that its surface has.
+    A final climb chooses its runs. One that may fall short by `slack` ends sooner.
     """
     if not len(w):
-        return Peak(surface, w, surface.apart(rng, [w] * 2).mean(), shortfall=0, settled=True)
-    sds = 0.1 * np.where(surface.chart.is_logarithmic | (w == 0), 1, abs(w))
-    climber = _Climber(surface, rng, w, np.diag(sds**2) if covariance is None else covariance)
-    climber.bend = bend or Bend()
-    peak = Peak(surface, w, climber.level, covariance, climber.noise)
+        return Peak(objective, w, objective.apart(rng, [w] * 2).mean(), shortfall=0, settled=True)
+    sds = 0.1 * np.where(objective.chart.is_logarithmic | (w == 0), 1, abs(w))
+    guess = np.diag(sds**2) if covariance is None else covariance
+    climber = _Climber(objective, rng, w, guess, bend or Bend(), is_final)
+    peak = Peak(climber.objective, w, climber.level, covariance, climber.noise)
     if climber.level == -np.inf:
         return peak
     if covariance is None:
@@ -362,19 +374,14 @@ def climb(
         climber.reshape(math.sqrt(climber.depth) * np.eye(len(w)))
 
     levels: list[float] = []
-    for i in range(n_rounds):
-        if note(climber.surface, climber.w, climber.level):
+    for _ in range(n_rounds):
+        if note(climber.objective, climber.w, climber.level):
             break
         if climber.linearise():
             levels = []
-        if is_final and i in _TUNINGS and climber.tune(_TUNINGS[i]):
-            levels = []
-        if (new := climber.advance(is_final)) is None:
+        if (new := climber.advance()) is None:
             break
         peak, levels = new, [*levels, climber.departure]
-        if (quieter := climber.surface.suited_to(peak.noise)).runs != climber.surface.runs:
-            climber.adopt(quieter)
-            continue
         if peak.settled or peak.shortfall < slack:
             break
         lagging = np.maximum.accumulate(levels) > max(levels) - 0.002 - peak.noise / 2

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twistjax._fitting.climb import Peak
-from twistjax._fitting.diagnosis import CORRECTIONS, FLAT
-from twistjax._fitting.matrices import inverse
-from twistjax._fitting.ridge import Ridge
-from twistjax._fitting.search import FAR_BEHIND
-from twistjax._fitting.surface import Rng
+from twistjax._fitting.job import Rng
+from twistjax._fitting.trust_region.climb import Peak
+from twistjax._fitting.trust_region.diagnosis import CORRECTIONS, FLAT
+from twistjax._fitting.trust_region.matrices import inverse
+from twistjax._fitting.trust_region.ridge import Ridge
+from twistjax._fitting.trust_region.search import FAR_BEHIND
 
 _RULED_OUT = 3.0  # in log-likelihood, for a lower peak
 
@@ -21,7 +21,7 @@ class Hill(NamedTuple):
 
 
 def _coordinates(z: np.ndarray, peak: Peak) -> np.ndarray:
-    return peak.surface.chart.inside(peak.surface.chart.coordinates(z))
+    return peak.objective.chart.inside(peak.objective.chart.coordinates(z))
 
 
 def is_near(z: np.ndarray, peak: Peak) -> bool:
@@ -33,7 +33,7 @@ def is_near(z: np.ndarray, peak: Peak) -> bool:
 def _leads_up(rng: Rng, z: np.ndarray, peak: Peak) -> bool:
     """Whether the straight way from `z` to the peak crosses no valley."""
     way = np.linspace(_coordinates(z, peak), peak.w, 4, endpoint=False)
-    values = peak.surface.apart(rng, way)
+    values = peak.objective.apart(rng, way)
     # Runs are noisier far from the top.
     margin = FLAT + 2 * peak.noise + 0.05 * max(peak.level - values[0], 0)
     rises = np.all(values >= np.maximum.accumulate(values) - margin)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from twistjax._panels.coordinates import Coordinates
-from twistjax._panels.surface import Rng, Surface
+from twistjax._fitting.job import Rng
+from twistjax._fitting.newton.objective import Objective
 from twistjax._space import Space
 
 _WIDEST, _NARROWEST = 0.6, 0.1  # the sd of a whole pass's random walk, in units of the scales
@@ -20,23 +20,23 @@ _MOST_PASSES = 60
 _PROGRESS = 1.0  # of log-likelihood in a pass, for each unit, at which the walk stays as wide
 
 
-Score = tuple[float, float]  # as from `Surface.wander`
+Score = tuple[float, float]  # as from `Objective.wander`
 
 
 def _from(
-    surface: Surface, rng: Rng, space: Space, start: np.ndarray, note: Callable[..., Any]
+    objective: Objective, rng: Rng, space: Space, start: np.ndarray, note: Callable[..., Any]
 ) -> tuple[Score, np.ndarray]:
     """The end, or the start if that was better, with its score."""
     floor = 0.3 * space.scales(start)  # so that a coordinate can pass through zero
 
     def one_pass(z: np.ndarray, size: float) -> tuple[Score, np.ndarray]:
-        scores, drift = surface.wander(rng, z, np.maximum(space.scales(z), floor), size)
+        scores, drift = objective.wander(rng, z, np.maximum(space.scales(z), floor), size)
         return tuple(scores.sum(0)), z + drift
 
     def level(score: Score) -> float:
         return -np.inf if score[0] else score[1]
 
-    z, size, margin = start, _WIDEST, _PROGRESS * (len(surface.names) + 2)
+    z, size, margin = start, _WIDEST, _PROGRESS * (len(objective.names) + 2)
     first, best = one_pass(z, 0)[0], (-np.inf, -np.inf)
     note(z, level(first))
     for _ in range(_MOST_PASSES):
@@ -55,9 +55,11 @@ def _best(scores: Any) -> int:
 
 
 def search(
-    surface: Surface,
+    objective: Objective,
     rng: Rng,
-    coordinates: Coordinates,
+    space: Space,
+    shared: np.ndarray,
+    own: list[np.ndarray],
     starts: np.ndarray,
     note: Callable[..., Any],
 ) -> tuple[int, np.ndarray]:
@@ -65,17 +67,16 @@ def search(
 
     Among many units no one start suits all, so each takes its own values from its best.
     """
-    space, shared = coordinates.space, coordinates.shared
     searches = [
-        _from(surface, rng, space, z, lambda *step, i=i: note(i, *step))
+        _from(objective, rng, space, z, lambda *step, i=i: note(i, *step))
         for i, z in enumerate(starts)
     ]
     scores, ends = map(np.array, zip(*searches, strict=True))
     best = _best(scores)
     if len(ends) > 1:
         ends[:, shared] = ends[best, shared]
-        by_unit = np.stack([surface.wander(rng, z, space.scales(z), 0)[0] for z in ends], 1)
+        by_unit = np.stack([objective.wander(rng, z, space.scales(z), 0)[0] for z in ends], 1)
         suited = map(_best, by_unit)
-        for own, start in zip(map(coordinates.own, surface.names), suited, strict=True):
-            ends[best, own] = ends[start, own]
+        for places, start in zip(own, suited, strict=True):
+            ends[best, places] = ends[start, places]
     return best, ends[best]

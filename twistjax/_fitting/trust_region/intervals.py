@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from twistjax._fitting.climb import CUTOFF, Peak
 from twistjax._fitting.crossing import Axis, Point, end, outwards
-from twistjax._fitting.ridge import Ridge
-from twistjax._fitting.surface import Kind, Rng, Surface
-from twistjax._likelihood.estimator import COMPILING
+from twistjax._fitting.job import Rng
+from twistjax._fitting.trust_region.climb import CUTOFF, Peak
+from twistjax._fitting.trust_region.objective import Objective
+from twistjax._fitting.trust_region.ridge import Ridge
 
 _QUANTILE = math.sqrt(2 * CUTOFF)
 _MOST_FREE = 6  # the work grows as their square, and beyond this is several times the fit's
-_MOST_COST = 10 * COMPILING  # a minute or two of one core
+_MOST_COST = 3e12  # a minute or two of one core
 
 _NOISE = 0.5  # of one value, at which a climb still ends close to its top
 _TOO_NOISY = 2 * _NOISE  # for a climb to be used
@@ -26,9 +26,9 @@ _PRECISION = 0.06
 _FEWEST_VALUES, _MOST_VALUES = 2, 64  # behind a level
 
 
-def _quieter(surface: Surface, noise: float) -> Surface:
+def _quieter(objective: Objective, noise: float) -> Objective:
     factor = math.ceil(min((noise / _NOISE) ** 2, _MOST_POOLED))
-    return surface.replace(n_runs=max(factor, 1) * surface.n_runs)
+    return objective.replace(n_pooled=max(factor, 1) * objective.n_pooled)
 
 
 def _n_values(noise: float) -> int:
@@ -40,35 +40,30 @@ class _Profiler:
 
     def __init__(self, rng: Rng, summit: Peak, top: float):
         self.rng, self.summit, self.top, self.known = rng, summit, top, [summit.w]
-        brief = summit.surface.replace(kind=min(summit.surface.kind, Kind.SHARED), is_brief=True)
-        self.surface = _quieter(brief, summit.noise)
-        self.noise = summit.noise * math.sqrt(brief.n_runs / self.surface.n_runs)
+        self.objective = _quieter(summit.objective.replace(is_brief=True), summit.noise)
+        self.noise = summit.noise / math.sqrt(self.objective.n_pooled)
 
     def _point(self, t: float, peak: Peak) -> Point:
         """From fresh runs, which must bear the climb out. Near the cutoff there are more."""
         noise = max(peak.noise, self.noise)  # a brief climb has few repeats to tell it by
         fall = self.top - peak.level
         n = _n_values(noise) if abs(fall - CUTOFF) < CUTOFF / 4 + noise else _FEWEST_VALUES
-        level = np.logaddexp.reduce(peak.surface(self.rng, [peak.w] * n)) - math.log(n)
+        level = np.logaddexp.reduce(peak.objective(self.rng, [peak.w] * n)) - math.log(n)
         agrees = level > -np.inf and abs(level - peak.level) < _SLACK + 2 * noise
-        is_close = peak.settled or (peak.shortfall < _SLACK and not peak.surface.is_brief)
+        is_close = peak.settled or (peak.shortfall < _SLACK and not peak.objective.is_brief)
         return Point(t, level, 0.0, is_close and agrees and noise <= _TOO_NOISY)
 
     def _end(self, ridge: Ridge, axis: Axis, way: int) -> float | None:
         """None if it is not found firmly."""
         rng, top = self.rng, Point(ridge.start, self.top, 0.0, True)
-        surface, learnt_at = self.surface, math.nan
 
         def at(t: float) -> Point:
-            nonlocal surface, learnt_at
-            if not abs(t - learnt_at) < ridge.sd:
-                surface, learnt_at = self.surface.near(rng, ridge.predicted(t)), t
-            point = self._point(t, peak := ridge.at(rng, t, _ROUNDS, surface=surface))
+            point = self._point(t, peak := ridge.at(rng, t, _ROUNDS, objective=self.objective))
             if point.settled or not CUTOFF / 2 < self.top - point.log_likelihood < 4 * CUTOFF:
                 return point
             # It matters and is in doubt, so climb in full.
-            full = _quieter(surface, peak.noise).replace(kind=self.summit.surface.kind)
-            peak = ridge.at(rng, t, _ROUNDS, slack=_SLACK, surface=full.replace(is_brief=False))
+            full = _quieter(self.objective, peak.noise).replace(is_brief=False)
+            peak = ridge.at(rng, t, _ROUNDS, slack=_SLACK, objective=full)
             return self._point(t, peak)
 
         side = outwards(top, top, way, axis, _QUANTILE, ridge.sd, math.inf, at)
@@ -78,7 +73,7 @@ class _Profiler:
         return axis.value(t) if point.settled else None
 
     def interval(self, name: str) -> tuple[float, float] | None:
-        chart = self.summit.surface.chart
+        chart = self.summit.objective.chart
         axis = Axis.of(chart.space, name)
         axis, ridge = axis._replace(is_linear=chart.linear[axis.k]), Ridge(self.summit, axis.k)
         ridge.known = self.known
@@ -97,7 +92,7 @@ def likelihood_intervals(
     high = [peak for peak in peaks if peak.level > peaks[0].level - CUTOFF]
     profilers, d = [_Profiler(rng, peak, top) for peak in high], len(peaks[0].w)
     # An end takes about two points, and a climb about ten values for each coordinate.
-    cost = sum(4 * d * (10 * d + _n_values(p.noise)) * p.surface.cost for p in profilers)
+    cost = sum(4 * d * (10 * d + _n_values(p.noise)) * p.objective.cost for p in profilers)
     if d > _MOST_FREE or cost > _MOST_COST or any(peak.covariance is None for peak in high):
         return {}
     found = {name: [profiler.interval(name) for profiler in profilers] for name in names}

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from twistjax._fitting.climb import Peak, climb
-from twistjax._fitting.matrices import conditional
-from twistjax._fitting.search import search
-from twistjax._fitting.surface import Rng, Surface
+from twistjax._fitting.job import Rng
+from twistjax._fitting.trust_region.climb import Peak, climb
+from twistjax._fitting.trust_region.matrices import conditional
+from twistjax._fitting.trust_region.objective import Objective
+from twistjax._fitting.trust_region.search import search
 
 _FARTHEST = 5.0  # that a ridge is followed in a straight line, in sds or in the last step's lengths
 _FAR_BELOW = 20.0  # the summit, for its curvature to be no guide
@@ -36,10 +37,6 @@ class Ridge:
             guesses += [summit.w + step, summit.w + summit.bend(step)]
         return np.delete(guesses, k, 1)
 
-    def predicted(self, t: float) -> np.ndarray:
-        """The maximum at t, by the summit's curvature and bend alone."""
-        return self.summit.surface.chart.inside(np.insert(self._guesses(t)[-1], self.k, t))
-
     def at(
         self,
         rng: Rng,
@@ -47,15 +44,15 @@ class Ridge:
         n_rounds: int,
         enough: float | None = None,
         slack: float = 0.0,
-        surface: Surface | None = None,
+        objective: Objective | None = None,
     ) -> Peak:
         """The maximum at t, to within `slack`. It is enough to reach the level `enough`.
 
-        The runs are the summit's, unless another `surface` is given.
+        The runs are the summit's, unless another `objective` is given.
         """
-        summit, chart = self.summit, self.summit.surface.chart.holding(self.k, t)
+        summit, chart = self.summit, self.summit.objective.chart.holding(self.k, t)
         cut, guesses = (
-            (surface or summit.surface).replace(chart=chart),
+            (objective or summit.objective).replace(chart=chart),
             chart.inside(self._guesses(t)),
         )
         values = cut.apart(rng, guesses)
@@ -73,5 +70,5 @@ class Ridge:
         slack = slack if enough is None else 2 * summit.noise
         peak = climb(cut, rng, w, covariance, n_rounds, is_enough, slack=slack)
         if peak.level > -np.inf and np.isfinite(t):
-            self.known.append(summit.surface.chart.coordinates(peak.z))
+            self.known.append(summit.objective.chart.coordinates(peak.z))
         return peak

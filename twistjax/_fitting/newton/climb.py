@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twistjax._panels.arrow import Arrow, Newton, axes_of, newton
-from twistjax._panels.differences import (
+from twistjax._fitting.job import Rng
+from twistjax._fitting.newton.arrow import Arrow, Newton, axes_of, newton
+from twistjax._fitting.newton.differences import (
     CURVATURE_NOISE,
     SLOPE_NOISE,
     Differences,
@@ -14,7 +15,7 @@ from twistjax._panels.differences import (
     pooled,
     stencil,
 )
-from twistjax._panels.surface import Anchor, Request, Rng, Surface
+from twistjax._fitting.newton.objective import Objective, Request
 
 _WIDTH = 1.2  # of a stencil's axis, in sds: longer ones are less noisy, but less quadratic
 _CLEAR = 8.0  # the least curvature along an axis, in sds of its noise
@@ -26,12 +27,10 @@ _OWN_SHARES, _SHARED_SHARES = (1, 0.4, 0), (1, 0.3, 0)  # of a step, to try in t
 
 
 class Peak(NamedTuple):
-    """Where a climb stands. The fields from `anchors` to `whole_variances` are by unit."""
+    """Where a climb stands. `variances` and `whole_variances` are by unit."""
 
     z: np.ndarray
     arrow: Arrow
-    anchors: list[Anchor]
-    drifts: np.ndarray  # since its twist was learnt, in sds
     variances: np.ndarray  # of a run, as in `Differences`
     whole_variances: np.ndarray
     last: Newton | None = None
@@ -43,13 +42,8 @@ class Peak(NamedTuple):
         return self.last.shortfall if self.last else np.nan
 
     @staticmethod
-    def at(rng: Rng, z: np.ndarray, arrow: Arrow) -> "Peak":
-        n = len(arrow.own)
-        return Peak(z, arrow, [_anchor(rng, z)] * n, *np.zeros((3, n)))
-
-
-def _anchor(rng: Rng, z: np.ndarray) -> Anchor:
-    return Anchor(z, int(rng.integers(2**62)))
+    def at(z: np.ndarray, arrow: Arrow) -> "Peak":
+        return Peak(z, arrow, *np.zeros((2, len(arrow.own))))
 
 
 def goal_of(arrow: Arrow) -> float:
@@ -99,17 +93,19 @@ def _moved(z: np.ndarray, arrow: Arrow, last: Newton, share: float, own: Any) ->
     return z
 
 
-def _tried(surface: Surface, rng: Rng, peak: Peak, last: Newton, n_runs: np.ndarray) -> np.ndarray:
+def _tried(
+    objective: Objective, rng: Rng, peak: Peak, last: Newton, n_runs: np.ndarray
+) -> np.ndarray:
     """The end of the longest step that is not clearly worse than a shorter one."""
     arrow, noise = peak.arrow, 2 * peak.variances / n_runs
     for share in _SHARED_SHARES:
         ends = [_moved(peak.z, arrow, last, share, [part] * len(noise)) for part in _OWN_SHARES]
         requests = []
-        for anchor, own, n in zip(peak.anchors, arrow.own, n_runs, strict=True):
+        for own, n in zip(arrow.own, n_runs, strict=True):
             places = np.append(arrow.shared, own)
             offsets = np.array([z[places] - peak.z[places] for z in (*ends, peak.z)])
-            requests.append(Request(anchor, peak.z, places, offsets, n))
-        values = np.array([pooled(runs) for runs in surface.runs(rng, requests)])
+            requests.append(Request(peak.z, places, offsets, n))
+        values = np.array([pooled(runs) for runs in objective.runs(rng, requests)])
         after, before = values[:, :-1], values[:, -1]
         chosen = np.argmax(after >= (after.max(1) - 2 * noise**0.5)[:, None], 1)
         alive = before > -np.inf
@@ -119,18 +115,8 @@ def _tried(surface: Surface, rng: Rng, peak: Peak, last: Newton, n_runs: np.ndar
     return _moved(peak.z, arrow, last, share, np.take(_OWN_SHARES, chosen))
 
 
-def distances(arrow: Arrow, change: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """For each unit, in sds of what it can tell by itself. Where that is nothing, in `reach`."""
-
-    def squared(at: np.ndarray, precision: np.ndarray) -> float:
-        return change[at] @ (precision + np.diag(reach[at] ** -2.0)) @ change[at]
-
-    shared = squared(arrow.shared, arrow.border / len(arrow.own))
-    return np.sqrt(shared + np.array(list(map(squared, arrow.own, arrow.blocks))))
-
-
 def climb(
-    surface: Surface,
+    objective: Objective,
     rng: Rng,
     peak: Peak,
     reach: np.ndarray,
@@ -144,25 +130,16 @@ def climb(
     for _ in range(n_rounds):
         # Far from the top, rough values show the way well enough.
         needed = peak.variances / (wanted * max(1, gain / (10 * goal)))
-        # Calm runs do not clear a twist from afar: it may miss a mode that has since taken over.
-        is_stale = peak.drifts > 1
-        fresh = _anchor(rng, peak.z)
-        anchors = [
-            fresh if stale else old for stale, old in zip(is_stale, peak.anchors, strict=True)
-        ]
-        n_runs = np.ceil(
-            np.clip(needed / np.where(is_stale, 4, 1), _FEWEST_RUNS, _MOST_RUNS)
-        ).astype(int)
+        n_runs = np.ceil(np.clip(needed, _FEWEST_RUNS, _MOST_RUNS)).astype(int)
 
-        expected = peak.variances / n_runs / np.where(is_stale, 4, 1)
+        expected = peak.variances / n_runs
         stencils = _stencils(peak.arrow, expected, reach)
         requests = [
-            Request(
-                anchor, peak.z, np.append(peak.arrow.shared, own), stencil(len(axes)) @ axes.T, n
-            )
-            for anchor, own, axes, n in zip(anchors, peak.arrow.own, stencils, n_runs, strict=True)
+            Request(peak.z, np.append(peak.arrow.shared, own), stencil(len(axes)) @ axes.T, n)
+            for own, axes, n in zip(peak.arrow.own, stencils, n_runs, strict=True)
         ]
-        runs = surface.runs(rng, requests)
+        objective.prepare(rng, requests)
+        runs = objective.runs(rng, requests)
         found = [differences(own, len(axes)) for own, axes in zip(runs, stencils, strict=True)]
         note(peak.z, level := sum(unit.level for unit in found))
         variances, whole = np.array([(unit.variance, unit.whole_variance) for unit in found]).T
@@ -183,10 +160,8 @@ def climb(
             and gain <= goal + 2 * last.shortfall
             and max(_misfit(*p, k) for p in pairs) < _MISFIT
         )
-        drifts = np.where(is_stale, 0, peak.drifts)
-        peak = Peak(peak.z, arrow, anchors, drifts, variances, whole, last, found, settled)
+        peak = Peak(peak.z, arrow, variances, whole, last, found, settled)
         if settled:
             return peak._replace(z=_moved(peak.z, arrow, last, 1, np.ones(len(found))))
-        z = _tried(surface, rng, peak, last, n_runs)
-        peak = peak._replace(z=z, drifts=drifts + distances(arrow, z - peak.z, reach))
+        peak = peak._replace(z=_tried(objective, rng, peak, last, n_runs))
     return peak

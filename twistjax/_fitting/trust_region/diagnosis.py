@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twistjax._fitting.climb import Peak
-from twistjax._fitting.matrices import inverse
-from twistjax._fitting.ridge import Ridge
-from twistjax._fitting.surface import Rng
+from twistjax._fitting.job import Rng
+from twistjax._fitting.trust_region.climb import Peak
+from twistjax._fitting.trust_region.matrices import inverse
+from twistjax._fitting.trust_region.ridge import Ridge
 
 FLAT = 0.5  # a fall that the data hardly notice
 CORRECTIONS = 4  # the rounds that it may take to get back onto a ridge
@@ -36,7 +36,7 @@ def flatness(rng: Rng, peak: Peak) -> Flatness:
         if followed.all():
             break
         # A log is the better guide, since it cannot step over zero.
-        lengths = abs(axis) / narrow * (1 + peak.surface.chart.is_logarithmic)
+        lengths = abs(axis) / narrow * (1 + peak.objective.chart.is_logarithmic)
         k = int(np.argmax(np.where(followed, -1, lengths)))
         ridge, followed[k] = Ridge(peak, k), True
         is_flat = _is_flat(rng, ridge)
@@ -50,7 +50,7 @@ def flatness(rng: Rng, peak: Peak) -> Flatness:
 
 def _is_flat(rng: Rng, ridge: Ridge) -> bool | None:
     """Whether it hardly falls on both sides, or not at all on one. None if it clearly rises."""
-    peak, chart, doubt = ridge.summit, ridge.summit.surface.chart, 3 * ridge.summit.noise
+    peak, chart, doubt = ridge.summit, ridge.summit.objective.chart, 3 * ridge.summit.noise
     is_log = chart.is_logarithmic[ridge.k]
     reach = _LOG_REACH if is_log else max(2 * abs(ridge.start), 6 * ridge.sd)
     ends = ridge.start + np.array([-reach, reach])
@@ -70,7 +70,7 @@ def _is_flat(rng: Rng, ridge: Ridge) -> bool | None:
 
 def wall(rng: Rng, peak: Peak) -> np.ndarray | None:
     """A point at which every run fails, though the likelihood has hardly fallen on the way."""
-    precision, runs = inverse(peak.covariance), peak.surface.apart
+    precision, runs = inverse(peak.covariance), peak.objective.apart
     for outer in sorted(peak.failures, key=lambda w: (w - peak.w) @ precision @ (w - peak.w))[:2]:
         if runs(rng, [outer] * 4).max() > -np.inf:
             continue  # it failed by chance

@@ -1,0 +1,38 @@
+"""What compiling and learning cost, in the units of `_tracing.cost`, of about 0.03 ns.
+
+Nothing is timed, and what is already compiled counts too, so a result depends on its key alone.
+"""
+
+SMALL = 128  # particles, for the first pilots of a twist that was given
+LARGE, PLAIN_PARTICLES = 1024, 8192  # those of an estimate's twisted and plain runs
+
+# A twisted run and a backward pass: for any model, and for each operation of its plain run.
+_COMPILING, _COMPILING_EACH = 2e11, 7e7
+_LEARNING, _RELEARNING = 100_000, 15_000  # in plain particles, and in twisted ones from a start
+_SMALL_RUNS = 1.4  # their cost for each particle in a batch, over that of a large run
+
+
+def compiling(n_operations: int) -> float:
+    """Of the programs that twisting takes, if a plain run has so many operations."""
+    return _COMPILING + _COMPILING_EACH * n_operations
+
+
+def one_program(n_operations: int) -> float:
+    return compiling(n_operations) / 3
+
+
+def learning(plain_run: float, n_particles: int) -> float:
+    return _LEARNING * plain_run / n_particles
+
+
+def relearning(twisted_run: float, n_particles: int) -> float:
+    return _RELEARNING * twisted_run / n_particles
+
+
+def overhead(n_particles: int) -> float:
+    return _SMALL_RUNS if n_particles < LARGE else 1.0
+
+
+def repays_large_runs(work: float, n_particles: int, n_operations: int) -> bool:
+    """Whether this `work` in runs of `n_particles` would shrink by more than a program costs."""
+    return work * (1 - 1 / overhead(n_particles)) > one_program(n_operations)

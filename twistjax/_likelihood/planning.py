@@ -1,0 +1,251 @@
+"""How to run one unit's filter over a region: plain or twisted, and with how many particles.
+
+A planner is a generator, which yields the runs that it wants and is sent their results. So the
+planners of all units go side by side, and share their launches.
+"""
+
+import math
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from twistjax._likelihood import costs
+from twistjax._likelihood.pilots import HOPELESS, LOW_VARIANCE
+from twistjax._likelihood.points import Points, Region, halves
+from twistjax._likelihood.runner import Done, Recipe, Request
+
+Rng = np.random.Generator
+
+_PILOT_PARTICLES, _FEWEST_PAIRS, _MOST_PAIRS = 4096, 2, 16  # of runs, at as many points
+_FAR_APART = 8.0  # what a pair adds to the variance at most, unless half of them add more
+SUSPECT = 3.0  # a lognormal estimate lies this far above its mean less than once in 100
+_MOST_TWISTS = 8
+_GAIN_OF_A_SPLIT = 0.3  # the share of the work that twice the twists should save
+_INSIDE, _FILLS = 1.3, 0.15  # the spread of points in a region that serves them: at most, and least
+
+
+class Need(NamedTuple):
+    """What a caller wants of its values."""
+
+    variance: float  # of each, at most
+    n_here: float  # the values that it will ask for in this region
+    n_in_all: float  # and in the whole call, which may repay compiling
+    most_runs: int  # behind a value, of the largest size
+    worth: float = 0.0  # the cost that it would pay for a unit of variance less
+
+
+class Plan(NamedTuple):
+    """For one unit. Without twists its runs are plain."""
+
+    twists: tuple[Recipe, ...]
+    n_particles: int
+    region: Region
+    n_runs: int = 1  # that are pooled in a value
+    variance: float = 0.0  # of a run
+    cost: float = 0.0  # of a run
+
+    @property
+    def noise(self) -> float:
+        """The variance of a value."""
+        return float(
+            np.logaddexp(self.variance, np.log(self.n_runs - 1 or 1e-300)) - np.log(self.n_runs)
+        )
+
+    def nearest(self, coordinates: np.ndarray) -> np.ndarray:
+        """For each point, the twist whose region makes it likeliest."""
+        regions = [twist.region for twist in self.twists]
+        return np.argmin([r.squares(coordinates) / 2 + r.log_volume for r in regions], 0)
+
+    def requests(self, unit: int, points: Points, seeds: np.ndarray) -> list[tuple[Any, Request]]:
+        """A run at each point, by twists; each request with the points that it serves."""
+        if not self.twists:
+            return [(slice(None), Request(unit, None, self.n_particles, points, seeds))]
+        nearest = self.nearest(points.coordinates)
+        served = [(np.flatnonzero(nearest == k), self.twists[k]) for k in np.unique(nearest)]
+        return [
+            (i, Request(unit, t, self.n_particles, points.take(i), seeds[i])) for i, t in served
+        ]
+
+
+class Options(Protocol):
+    def can_twist(self, unit: int) -> bool: ...
+
+    def sizes(self, unit: int, is_twisted: bool) -> Sequence[int]: ...
+
+
+Routine = Generator[list[Request], list[Done], Plan]
+
+
+def seeds_from(rng: Rng, *shape: int) -> np.ndarray:
+    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+def _squares(pairs: np.ndarray, by_stretch: bool) -> np.ndarray:
+    """Each pair's estimate of a run's variance. It is NaN if both failed, and inf if one did."""
+    is_alive, gaps = np.isfinite(pairs).all(2), pairs[:, 0] - pairs[:, 1]
+    # A plain run's stretches are nearly independent. They overstate the scatter of a sharp twist.
+    squares = np.maximum(gaps.sum(1) ** 2, (gaps**2).sum(1) / (1 if by_stretch else 3)) / 2
+    return np.where(is_alive.all(1), squares, np.where(is_alive.any(1), np.inf, np.nan))
+
+
+def _typical(squares: np.ndarray) -> float:
+    squares = squares[~np.isnan(squares)]
+    if not len(squares):
+        return HOPELESS
+    most = np.clip(4 * np.quantile(squares, 0.5, method="higher"), _FAR_APART, HOPELESS)
+    return float(np.minimum(squares, most).mean())
+
+
+class Planner:
+    """`used` are like the points that the caller will ask for. `sample` fills a region around them."""
+
+    def __init__(
+        self,
+        options: Options,
+        unit: int,
+        rng: Rng,
+        used: Points,
+        sample: Points,
+        need: Need,
+        must_twist: bool,
+    ):
+        self.unit, self.rng, self.sample, self.need = unit, rng, sample, need
+        self.used, self.probes = used, used.take(np.resize(rng.permutation(used.n), _MOST_PAIRS))
+        self.region, self.options = Region.of(sample.coordinates), options
+        self.must_twist = must_twist and options.can_twist(unit)
+        self.plain_levels, self.n_operations = np.full(_MOST_PAIRS, -np.inf), 0
+
+    def _sizes(self, is_twisted: Any) -> list[int]:
+        first, *others = self.options.sizes(self.unit, bool(is_twisted))
+        return [first, *(n for n in others if n <= costs.PLAIN_PARTICLES)]
+
+    def _runs_wanted(self, plan: Plan) -> float:
+        """For the variance that is needed, or for the least cost + worth × variance."""
+        worthwhile = math.sqrt(self.need.worth * plan.variance / plan.cost)
+        return max(plan.variance / self.need.variance, worthwhile, 1)
+
+    def _loss(self, plan: Plan) -> float:
+        """Of a value: its cost, and what its variance is worth."""
+        n = self._runs_wanted(plan)
+        return n * plan.cost + self.need.worth * plan.variance / n
+
+    def _measured(self, twists: tuple[Recipe, ...], n_particles: int) -> Routine:
+        n = int(
+            np.clip(
+                _PILOT_PARTICLES // n_particles, _FEWEST_PAIRS * (1 + bool(twists)), _MOST_PAIRS
+            )
+        )
+        points = self.probes.take(np.arange(n).repeat(2))
+        plan = Plan(twists, n_particles, self.region)
+        served, requests = zip(
+            *plan.requests(self.unit, points, seeds_from(self.rng, 2 * n)), strict=True
+        )
+        done = yield list(requests)
+        stretches = np.zeros((2 * n, done[0].runs.log_likelihoods.shape[1]))
+        for rows, own in zip(served, done, strict=True):
+            stretches[rows] = own.runs.log_likelihoods
+        pairs = stretches.reshape(n, 2, -1)
+        squares, levels = _squares(pairs, not twists), np.fmax.reduce(pairs.sum(2), 1)
+        if twists:  # lying far below a plain run shows that the twist misses a mode
+            squares += np.nan_to_num(self.plain_levels[:n] - levels - SUSPECT).clip(0, 100) ** 2
+        else:
+            self.plain_levels[:n], self.n_operations = levels, int(done[0].n_operations)
+        cost = float(done[0].cost) * costs.overhead(n_particles)
+        return plan._replace(variance=_typical(squares), cost=cost)
+
+    def _size_for(self, plan: Plan) -> int:
+        """Noisy runs pool badly, and many small runs cost more than a few large ones."""
+        sizes = [n for n in self._sizes(plan.twists) if n >= plan.n_particles]
+        bearable, particles = (
+            max(LOW_VARIANCE, self.need.variance),
+            plan.variance * plan.n_particles,
+        )
+        size = next((n for n in sizes if particles / n <= bearable), sizes[-1])
+        n_runs = self._runs_wanted(plan)
+        work, is_large = (
+            self.need.n_in_all * n_runs * plan.cost,
+            n_runs * plan.n_particles >= costs.LARGE,
+        )
+        if (
+            is_large
+            and costs.LARGE in sizes
+            and costs.repays_large_runs(work, plan.n_particles, self.n_operations)
+        ):
+            return max(size, costs.LARGE)
+        return size
+
+    def _first_size(self, is_twisted: bool, earlier: Plan | None) -> int:
+        sizes = self._sizes(is_twisted)
+        if earlier is None or bool(earlier.twists) != is_twisted:
+            return sizes[0]
+        particles = earlier.variance * earlier.n_particles
+        return next(
+            n for n in sizes if 2 * particles <= n * LOW_VARIANCE or n == earlier.n_particles
+        )
+
+    def _recipe(self, sample: Points, earlier: Plan | None) -> Recipe:
+        start = None
+        if earlier and earlier.twists:
+            start = earlier.twists[np.bincount(earlier.nearest(sample.coordinates)).argmax()]
+        return Recipe(self.unit, seeds_from(self.rng), sample, start)
+
+    def _is_worth_twisting(self, plain: Plan) -> bool:
+        if not self.options.can_twist(self.unit):
+            return False
+        price = costs.compiling(self.n_operations) + costs.learning(plain.cost, plain.n_particles)
+        return self.need.n_in_all * (self._loss(plain) - plain.cost) > price
+
+    def _split(self, plan: Plan) -> Routine:
+        """With twice the twists, for as long as that saves more than it costs."""
+        scales = self.sample.coordinates.std(0)
+        while 2 * len(plan.twists) <= _MOST_TWISTS and scales.any():
+            saving = min(_GAIN_OF_A_SPLIT * self._loss(plan), self._loss(plan) - plan.cost)
+            price = 2 * len(plan.twists) * costs.relearning(plan.cost, plan.n_particles)
+            if self.need.n_here * saving < price:
+                break
+            samples = [twist.sample for twist in plan.twists]
+            parts = [s.take(i) for s in samples for i in halves(s.coordinates, scales) if len(i)]
+            twists = tuple(self._recipe(part, plan) for part in parts)
+            finer = yield from self._measured(twists, plan.n_particles)
+            if self._loss(finer) >= self._loss(plan):
+                break
+            plan = finer
+        return plan
+
+    def __call__(self, earlier: Plan | None) -> Routine:
+        """The better kind is given larger runs and measured again, until it has the right size."""
+        plans: dict[bool, Plan] = {}
+        if not self.must_twist:
+            plans[False] = yield from self._measured((), self._first_size(False, earlier))
+        was_twisted = earlier is not None and bool(earlier.twists)
+        while True:
+            if True not in plans and (
+                was_twisted or self.must_twist or self._is_worth_twisting(plans[False])
+            ):
+                kept = earlier.twists if earlier and self.serves(earlier) else ()
+                twists = kept or (self._recipe(self.sample, earlier),)
+                plans[True] = yield from self._measured(twists, self._first_size(True, earlier))
+            is_twisted = min(plans, key=lambda kind: self._loss(plans[kind]))
+            best = plans[is_twisted]
+            if (size := self._size_for(best)) == best.n_particles:
+                break
+            plans[is_twisted] = yield from self._measured(best.twists, size)
+        if is_twisted:
+            best = yield from self._split(best)
+        if earlier and best.twists and best.twists == earlier.twists:
+            best = best._replace(region=earlier.region)
+        most = self.need.most_runs * self._sizes(is_twisted)[-1] // best.n_particles
+        return best._replace(n_runs=min(math.ceil(self._runs_wanted(best) - 0.25), most))
+
+    def serves(self, earlier: Plan) -> bool:
+        """Whether an earlier plan's region is about this one."""
+        spread, own = (r.spread_of(self.used.coordinates) for r in (earlier.region, self.region))
+        return _FILLS * own <= spread < _INSIDE
+
+    def moved(self, earlier: Plan) -> Plan:
+        """The same runs, under a twist for this region."""
+        if not earlier.twists or earlier.region.spread_of(self.used.coordinates) < _INSIDE:
+            return earlier
+        twists = (self._recipe(self.sample, earlier),)
+        return earlier._replace(twists=twists, region=self.region)
