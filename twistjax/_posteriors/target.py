@@ -95,6 +95,9 @@ class NoisyDensity(PriorOnHost):
     def start(self, rng: Rng, z: np.ndarray) -> None:
         """With runs that just survive there."""
         self._plan(rng, z[None], z[None], HOPELESS / 2, 0)
+        if any(plan.variance >= HOPELESS for plan in self.plans):  # here, but perhaps not nearby
+            self.plans = []
+            self._plan(rng, z[None], z[None], HOPELESS, 0)
 
     def adapt(self, rng: Rng, shape: Mixture, z: np.ndarray, power: float) -> None:
         """Tempered weights bear more noise, so on the way to the posterior runs stay cheap."""
