@@ -236,9 +236,9 @@ def unpack(
     return twist._sampler, jax.tree.map(in_precision, twist._rows)
 
 
-def check_twist(twist: Any) -> None:
+def check_twist(twist: Any, name: str = "twist") -> None:
     if twist is not None and not isinstance(twist, Twist):
         raise TypeError(
-            f"`twist` must be a twist, not {type(twist).__name__}. Get one with "
+            f"`{name}` must be a twist, not {type(twist).__name__}. Get one with "
             "`twist, info = tj.learn_twist(...)`."
         )

@@ -1,6 +1,8 @@
 """`learn_twist`: a run forwards and a pass backwards, in turns (Guarniero and others, 2017)."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from twistjax import _checks
 from twistjax._data.observations import Series
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, check_state
-from twistjax._filter.twist import Twist, check_twist, state_signature
+from twistjax._filter.twist import Twist, check_twist, state_signature, unpack
 from twistjax._inspection import resuming
 from twistjax._inspection.traces import traces_of
 from twistjax._kernels.steering.traced import remembering
@@ -24,6 +26,7 @@ from twistjax._status import Summarised
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Iteration, Method
 from twistjax._twists.methods.default import check_method, default_method
+from twistjax._twists.pool import no_trend
 
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 10
 _PATIENCE = 2  # iterations in a row that bring no progress
@@ -72,7 +75,7 @@ class Evidence(NamedTuple):
 
 class _Progress(NamedTuple):
     iteration: Iteration
-    rows: PyTree
+    twist: Twist
     evidence: Evidence
     best: Any  # the highest log-likelihood since learning last began
     support: Any  # the least share of the particles on which a fit of the last pass rested
@@ -81,9 +84,13 @@ class _Progress(NamedTuple):
     info: LearningInfo | None
 
 
-def _info(level: Any, run: runs.Outcome, report: dict[str, Any]) -> LearningInfo:
-    both = run.report | report
-    both["n_simulations"] = run.report["n_simulations"] + report.get("n_simulations", 0)
+# From an iteration and a twist: the next twist, how it went, and whether its run was forgiven.
+_Iterate = Callable[[Iteration, Twist], tuple[Twist, LearningInfo, Any]]
+
+
+def _info(level: Any, run: dict[str, Any], report: dict[str, Any]) -> LearningInfo:
+    both = run | report
+    both["n_simulations"] = run["n_simulations"] + report.get("n_simulations", 0)
     return LearningInfo(level, both.pop("ess"), both.pop("failed"), both.pop("n_simulations"), both)
 
 
@@ -115,35 +122,30 @@ class Learner:
         rows = runs.blank(model, series, method, continues)
         return Twist(rows, method, state_signature(like), series.length, continues)
 
-    def _learn(
+    def _passes(
         self,
         loops: Loops,
-        model: Model,
-        series: Series,
-        seed: bits.Seed,
-        state: FilterState | None,
+        iterate: _Iterate,
+        twist: Twist,
+        n_particles: int,
         least: int,
-        keeps_info: bool,
-    ) -> tuple[Twist, _Progress]:
-        """Go on after `least` iterations until settled, unless their number was given."""
-        if isinstance(loops, InGraph):
-            model, series, state = lax.stop_gradient((model, series, state))
-        xp, (method, settings) = loops.xp, self.settled(model, series)
-        blank, least = self.blank(model, series, state is not None), self.n_iterations or least
-        jump = 3 + series.length / 100  # in log-likelihood, which is more than noise
+        keeps_info: bool = False,
+        has_modes: Any = None,
+    ) -> _Progress:
+        """Go on after `least` iterations until settled, unless their number was given.
 
-        def iterate(iteration: Iteration, rows: PyTree) -> tuple[PyTree, LearningInfo, Any]:
-            own, twist = bits.child(seed, iteration.number), blank._with(rows)
-            run = runs.run(own, model, series, twist, settings, state, is_learning=True)
-            rows, report = runs.backward(own, model, series, twist, run.history, iteration, state)
-            return rows, _info(run.brief.log_likelihoods.sum(), run, report), run.was_forgiven
+        Unless `has_modes` is given, learning begins again if it finds that it needs several.
+        """
+        xp, method, least = loops.xp, twist._sampler, self.n_iterations or least
+        assert isinstance(method, Method)
+        jump = 3 + twist._length / 100  # in log-likelihood, which is more than noise
 
         def turn(before: _Progress) -> _Progress:
             i, highest = before.iteration.number, before.evidence.highest
-            rows, info, was_forgiven = iterate(before.iteration, before.rows)
+            twist, info, was_forgiven = iterate(before.iteration, before.twist)
             level, ess = info.log_likelihood, info.diagnostics["smoothing_ess"]
             support = xp.where(
-                info.failed, 1, ess / min(settings.n_particles, self.n_particles or 512)
+                info.failed, 1, ess / min(n_particles, self.n_particles or 512)
             ).min()
             is_better = (level > before.best + 1) | (support > 1.5 * before.support)
             # A run far from the best before it shows that one of the two missed something.
@@ -155,7 +157,7 @@ class Learner:
             place = np.arange(least, dtype=np.int32) == xp.minimum(i, least - 1)
             after = _Progress(
                 before.iteration._replace(number=i + 1),
-                rows,
+                twist,
                 Evidence(level, highest, is_wanting & is_better),
                 xp.fmax(before.best, unbiased),
                 support,
@@ -163,6 +165,8 @@ class Learner:
                 xp.where(is_better, 0, before.n_stalls + 1),
                 _recorded(xp, place, before.info, info) if keeps_info else None,
             )
+            if has_modes is not None:
+                return after
             # Twists of one mode may have lost the others by now, so begin again.
             again = start._replace(
                 iteration=start.iteration._replace(has_modes=np.True_),
@@ -177,21 +181,57 @@ class Learner:
             return (i < least) | (progress.is_wanting & is_hopeful)
 
         zero, lowest = np.int32(0), np.array(-np.inf, bits.real())
-        first, info = Iteration(zero, np.False_), None
+        first, info = Iteration(zero, np.False_ if has_modes is None else has_modes), None
         if keeps_info and isinstance(loops, InGraph):  # whose state keeps its shapes
-            shapes = jax.eval_shape(iterate, first, blank._rows)[1]
+            shapes = jax.eval_shape(iterate, first, twist)[1]
             info = jax.tree.map(lambda a: np.zeros((least, *a.shape), a.dtype), shapes)
         unseen = Evidence(lowest, lowest, np.False_)
-        start = _Progress(first, blank._rows, unseen, lowest, lowest, np.False_, zero, info)
-        end = loops.repeat(goes_on, turn, start)
-        return blank._with(end.rows), end
+        start = _Progress(first, twist, unseen, lowest, lowest, np.False_, zero, info)
+        return loops.repeat(goes_on, turn, start)
+
+    def _learn(
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        state: FilterState | None,
+        least: int,
+        keeps_info: bool,
+        start: Twist | None = None,
+    ) -> _Progress:
+        if isinstance(loops, InGraph):
+            model, series, state, start = lax.stop_gradient((model, series, state, start))
+        method, settings = self.settled(model, series)
+
+        def iterate(iteration: Iteration, twist: Twist) -> tuple[Twist, LearningInfo, Any]:
+            own = bits.child(seed, iteration.number)
+            run = runs.run(own, model, series, twist, settings, state, is_learning=True)
+            rows, report = runs.backward(own, model, series, twist, run.history, iteration, state)
+            info = _info(run.brief.log_likelihoods.sum(), run.report, report)
+            return twist._with(rows), info, run.was_forgiven
+
+        twist, has_modes = self.blank(model, series, state is not None), None
+        if start is not None:
+            like = traces_of(model, series).like
+            rows = unpack(start, model.transition, like, series.length, state is not None)[1]
+            _check_alike(rows, twist._rows)
+            twist, has_modes = twist._with(rows), method.has_modes(rows)
+        n = settings.n_particles
+        return self._passes(loops, iterate, twist, n, least, keeps_info, has_modes)
 
     def __call__(
-        self, loops: Loops, model: Model, series: Series, seed: bits.Seed, state: FilterState | None
+        self,
+        loops: Loops,
+        model: Model,
+        series: Series,
+        seed: bits.Seed,
+        state: FilterState | None,
+        start: Twist | None = None,
     ) -> tuple[Twist, Any]:
         seed = bits.child(seed, _LEARNING)
-        twist, end = self._learn(loops, model, series, seed, state, _LEAST_ITERATIONS, True)
-        return twist, end.info
+        end = self._learn(loops, model, series, seed, state, _LEAST_ITERATIONS, True, start)
+        return end.twist, end.info
 
     def one(
         self, loops: Loops, model: Model, series: Series, seed: bits.Seed, i: Any = 0
@@ -199,8 +239,8 @@ class Learner:
         """The `i`-th of any number of independent twists."""
         seed = bits.child(bits.child(seed, _LEARNING), np.int32(0) + i)
         least = self.settled(model, series)[0].least_iterations
-        twist, end = self._learn(loops, model, series, seed, None, least, False)
-        return twist, end.evidence
+        end = self._learn(loops, model, series, seed, None, least, False)
+        return end.twist, end.evidence
 
     def twins(
         self, loops: Loops, model: Model, series: Series, seed: bits.Seed
@@ -226,10 +266,17 @@ class Learner:
         """The runs in a batch over a region, and the particles of each."""
         return _BATCH
 
-    def regional_settings(self, model: Model, series: Series) -> Settings:
-        """Of the runs that learn over a region. Answers that use them share their program."""
-        n = self.batch_shape(model, series)[1]
-        return dataclasses.replace(self.settled(model, series)[1], n_particles=n)
+    def regional_settings(
+        self, model: Model, series: Series, twist: Twist | None = None
+    ) -> Settings:
+        """Of the runs that learn over a region. Answers that use them share their program.
+
+        An ordinary `twist` has no such program to share, and its answers keep no history.
+        """
+        method, settings = self.settled(model, series)
+        if method.regional() is None or (twist is not None and twist._trend is None):
+            settings = dataclasses.replace(method.run_settings, can_learn=False)
+        return dataclasses.replace(settings, n_particles=self.batch_shape(model, series)[1])
 
     def over(
         self,
@@ -243,10 +290,70 @@ class Learner:
         n_passes: int | None = None,
         start_places: np.ndarray | None = None,
     ) -> tuple[Twist, Evidence]:
-        """One twist for the region of which `params` are a sample, at these white `places`."""
-        nearest = np.argmin(np.sum(np.square(places), 1))
-        central = runs.with_params(model, runs.picked(model, params, nearest))
-        return self.one(loops, central, series, seed)
+        """One twist for the region of which `params` are a sample, at these white `places`.
+
+        A method that cannot follow the parameters learns at the most central of them, to which the
+        evidence always refers. `start_places` are the same points in the region of `start`.
+        """
+        learner = dataclasses.replace(self, n_iterations=n_passes or self.n_iterations)
+        places, method = np.asarray(places, bits.real()), self.settled(model, series)[0]
+        before = places if start_places is None else np.asarray(start_places, bits.real())
+        central, regional = np.argmin(np.sum(places**2, 1)), method.regional()
+        seed, least = bits.child(seed, _LEARNING), 1 if start else method.least_iterations
+
+        def at_the_centre() -> tuple[Twist, Evidence]:
+            own = runs.with_params(model, runs.picked(model, params, central))
+            earlier = start if start and start._trend is None else None
+            end = learner._learn(loops, own, series, seed, None, least, False, earlier)
+            return end.twist, end.evidence
+
+        if regional is None or (start and start._trend is None):
+            return at_the_centre()
+        n_runs, settings = self.batch_shape(model, series)[0], self.regional_settings(model, series)
+        random = np.random.default_rng(np.asarray(seed))
+        order = random.permutation(len(places))
+
+        def iterate(iteration: Iteration, twist: Twist) -> tuple[Twist, LearningInfo, Any]:
+            if iteration.has_modes:
+                raise _SeveralModesError
+            turns = iteration.number * (n_runs - 1) + np.arange(n_runs - 1)
+            chosen = np.append(central, order[turns % len(order)])
+            seeds = random.integers(2**32, size=(n_runs, 2), dtype=np.uint32)
+            inputs = seeds, model, runs.picked(model, params, chosen)
+            old = places if iteration.number else before
+            run = runs.batch(*inputs, old[chosen], series, twist, settings, is_learning=True)
+            twist, report = runs.pooled(
+                *inputs, places[chosen], series, twist, run.history, iteration
+            )
+            info = _info(run.brief.log_likelihoods[0].sum(), control.row(run.report, 0), report)
+            return twist, info, run.was_forgiven[0]
+
+        if start is None:
+            rows = runs.blank(model, series, regional)
+            trend = no_trend(rows, regional.links(rows), places.shape[1])
+            state = state_signature(traces_of(model, series).like)
+            twist = Twist(rows, regional, state, series.length, _trend=trend)
+        passes = functools.partial(
+            learner._passes, loops, iterate, start or twist, settings.n_particles, least
+        )
+        try:
+            end = passes(has_modes=np.False_ if start else None)
+        except _SeveralModesError:
+            if method.has_modes((found := at_the_centre())[0]._rows):
+                return found
+            end = passes(has_modes=np.False_)
+        return end.twist, end.evidence
+
+
+class _SeveralModesError(Exception):
+    """A twist for a region has only one."""
+
+
+def _check_alike(rows: PyTree, blank: PyTree) -> None:
+    if jax.tree.map(np.shape, rows) != jax.tree.map(np.shape, blank):
+        raise ValueError(
+            "`start` was learnt for a model whose transition makes other draws. Leave it out."
+        )
 
 
 def _recorded(xp: Any, place: Any, rows: LearningInfo | None, row: LearningInfo) -> LearningInfo:
@@ -256,11 +363,13 @@ def _recorded(xp: Any, place: Any, rows: LearningInfo | None, row: LearningInfo)
     return jax.tree.map(leaf, row, rows or row)
 
 
-def check_arguments(model: Model, method: Method | None, twist: Twist | None) -> None:
+def check_arguments(
+    model: Model, method: Method | None, twist: Twist | None, name: str = "twist"
+) -> None:
     check_model(model)
-    check_twist(twist)
+    check_twist(twist, name)
     if method is not None and twist is not None:
-        raise ValueError("Pass `method` or `twist`, not both: a twist knows its own method.")
+        raise ValueError(f"Pass `method` or `{name}`, not both: a twist knows its own method.")
 
 
 @on_any_mesh
@@ -274,6 +383,7 @@ def learn_twist(
     n_iterations: int | None = None,
     missing: Any = None,
     state: FilterState | None = None,
+    start: Twist | None = None,
 ) -> tuple[Twist, LearningInfo]:
     """Learn a twist, by running the filter forwards and fitting log(G·h) backwards, in turns.
 
@@ -290,6 +400,9 @@ def learn_twist(
             up to 10 while the fit at some time rests on few particles and is still improving.
         missing: A boolean mask over time.
         state: The `state` of a filter's result, to learn a twist for the observations after it.
+        start: An earlier twist to go on from, by its own method, after `params` or the data have
+            moved. The result has its structure, so it can be the carry of a `scan`. With
+            `n_iterations=1` this is a cheap refresh.
 
     Examples:
         >>> model, flow = tj.models.local_level(), tj.datasets.nile()
@@ -298,13 +411,19 @@ def learn_twist(
         >>> round(float(run.log_likelihood))
         -639
     """
-    check_model(model)
+    check_arguments(model, method, start, "start")
     if state is not None:
         check_state(state)
+    if start is not None:
+        method = start._sampler
     learner = Learner(method, _checks.particle_count("n_particles", n_particles), n_iterations)
     model, series, _ = resuming(model, observations, missing, state, gives_states=False)
     state = state and state._alone()
-    twist, info = control.as_arrays(drive(learner, model, series, bits.seed_from(key), state))
+    seed, earlier = bits.seed_from(key), start and start._alone()
+    twist, info = control.as_arrays(drive(learner, model, series, seed, state, earlier))
+    if start is not None:
+        twin = None if start._twin is None else twist._rows
+        twist = dataclasses.replace(start, _rows=twist._rows, _twin=twin)
     return twist, info._without_derivatives(
         (model, series, state), "log_likelihood", "ess", "diagnostics"
     )

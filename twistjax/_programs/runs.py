@@ -17,7 +17,7 @@ from twistjax._data.observations import Series
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, resumed
-from twistjax._filter.twist import Twist
+from twistjax._filter.twist import Trend, Twist
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._numerics import bits
@@ -25,10 +25,12 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
 from twistjax._tracing.contexts import is_tracing
 from twistjax._twists.method import Iteration, Method, Report
+from twistjax._twists.pool import ALONE, Region
 
 T = TypeVar("T")
 
 STRETCHES = 16
+_BACKWARD = 2**31 - 4  # the branch of a run's seed that its backward pass takes
 
 
 class Runs(NamedTuple):
@@ -189,7 +191,7 @@ def _backward(
     like = traces_of(model, series).like
     state = resumed(seed, state, like, jax.tree.leaves(history)[-1].shape[-1])
     return method.backward(
-        bits.child(seed, 2**31 - 4), model, series, like, history, iteration, state
+        bits.child(seed, _BACKWARD), model, series, like, history, iteration, state, ALONE
     )
 
 
@@ -205,6 +207,47 @@ def backward(
     """New rows, from the history of the run that had the same seed and twist."""
     method = _specialised(twist, iteration.has_modes)._sampler
     return _fetched(_backward(seed, model, series, method, history, iteration, state))
+
+
+@program("method")
+def _pooled(
+    seeds: Array,
+    model: Model,
+    params: PyTree,
+    places: Array,
+    series: Series,
+    method: Method,
+    history: PyTree,
+    iteration: Iteration,
+) -> tuple[PyTree, Trend, Report]:
+    like = traces_of(model, series).like
+
+    def one(seed: bits.Seed, leaves: list[Array], u: Array, history: PyTree) -> Any:
+        pool, own = (
+            Region.at(u, len(seeds)),
+            (bits.child(seed, _BACKWARD), with_params(model, leaves)),
+        )
+        rows, report = method.backward(*own, series, like, history, iteration, None, pool)
+        return *pool.summary(rows, method.links(rows)), report
+
+    each = jax.vmap(one, (0, _axes(model, params), 0, 0), None)
+    return each(seeds, jax.tree.leaves(params), places, history)
+
+
+def pooled(
+    seeds: Array,
+    model: Model,
+    params: PyTree,
+    places: Array,
+    series: Series,
+    twist: Twist,
+    history: PyTree,
+    iteration: Iteration,
+) -> tuple[Twist, Report]:
+    """A new twist for the region of `places`, from the history of a `batch` at these `params`."""
+    inputs = seeds, model, params, places, series, twist._sampler, history, iteration
+    rows, trend, report = _fetched(_pooled(*inputs))
+    return dataclasses.replace(twist, _rows=rows, _trend=trend), report
 
 
 @program("method", "continues")

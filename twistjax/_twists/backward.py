@@ -19,6 +19,7 @@ from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights, equal, weigh
 from twistjax._twists.method import Iteration, Method, Report
+from twistjax._twists.pool import Pool
 from twistjax._twists.sample import Sample
 
 
@@ -30,6 +31,7 @@ def _backward(
     method: "TimeByTime",
     clouds: Cloud,
     state: FilterState | None,
+    pool: Pool,
 ) -> tuple[PyTree, Report]:
     length, n = clouds.log_weights.shape
 
@@ -55,6 +57,7 @@ def _backward(
             Weights(before.log_weights, jnp.exp(before.log_weights), jnp.zeros(())),
             now.ancestors,
             iteration.has_modes,
+            pool.among(usable.any()),
         )
 
     def step(carry: Any, t: Array) -> tuple[Any, Any]:
@@ -63,7 +66,7 @@ def _backward(
         # Time 0 passes through here too, so that the fit is compiled once. Its row is redone.
         site = sample.site._replace(t=jnp.maximum(sample.site.t, 1))
         row, log_h, report = method.calibrate(sample._replace(site=site), fitted)
-        return (log_h, carry[0], fitted), (row, {**report, "smoothing_ess": sample.posterior.ess})
+        return (log_h, carry[0], fitted), (row, {**report, "smoothing_ess": sample.ess})
 
     zero, flat = jnp.zeros((), np.int32), jnp.zeros(n)
     unfitted = jax.tree.map(
@@ -82,7 +85,7 @@ def _backward(
         parent_weights=equal(n),
     )
     row, _, report = method.calibrate(first, fitted)
-    report = {**report, "smoothing_ess": first.posterior.ess}
+    report = {**report, "smoothing_ess": first.ess}
     return method.finish(*jax.tree.map(lambda a, b: a.at[0].set(b), passed, (row, report)))
 
 
@@ -110,8 +113,9 @@ class TimeByTime(Method, public=False):
         history: Cloud,
         iteration: Iteration,
         state: FilterState | None,
+        pool: Pool,
     ) -> tuple[PyTree, Report]:
-        return _backward(seed, iteration, model, like, self, history, state)
+        return _backward(seed, iteration, model, like, self, history, state, pool)
 
     @abc.abstractmethod
     def blank(self, like: PyTree) -> PyTree:

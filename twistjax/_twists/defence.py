@@ -11,6 +11,7 @@ from jax import Array
 
 from twistjax._numerics.linalg import dot
 from twistjax._numerics.weights import Weights, log_add, weigh
+from twistjax._twists.pool import Pool
 
 _POWERS = (1.0, 0.7, 0.4)
 
@@ -36,7 +37,7 @@ def chi2(proposals: Array, posterior: Weights) -> Array:
 
 
 def choose(
-    prior: Weights, posterior: Weights, log_q: Array, deltas: Sequence[float]
+    prior: Weights, posterior: Weights, log_q: Array, deltas: Sequence[float], pool: Pool
 ) -> tuple[Array, Array, Array]:
     """The power of q and the δ that minimise χ², the relative variance of ψ*/ψ; and that χ².
 
@@ -48,6 +49,6 @@ def choose(
     steered = steered / steered.sum(1, keepdims=True)
     share = delta[None, :, None]
     proposal = (1 - share) * steered[:, None] + share * prior.linear[None, None]
-    errors = chi2(proposal.reshape(-1, proposal.shape[-1]), posterior)
+    errors = pool.mean(chi2(proposal.reshape(-1, proposal.shape[-1]), posterior))
     best = jnp.argmin(errors)
     return powers[best // len(deltas)], delta[best % len(deltas)], jnp.maximum(errors[best], 0)

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from twistjax._data.observations import Series
@@ -14,6 +15,7 @@ from twistjax._kernels.base import Kernel
 from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
+from twistjax._twists.pool import Pool
 
 Report = dict[str, Array]
 
@@ -62,8 +64,20 @@ class Method(Sampler, abc.ABC):
         history: PyTree,
         iteration: Iteration,
         state: FilterState | None,
+        pool: Pool,
     ) -> tuple[PyTree, Report]:
         """New rows from a run's history. The report has at least `failed` and `smoothing_ess`."""
+
+    def regional(self) -> "Method | None":
+        """The form of it that learns one twist for a region of parameters, if it has one."""
+        return None
+
+    def links(self, rows: PyTree) -> PyTree:
+        """For such a form: the `Link` of each leaf or branch of the rows."""
+        raise NotImplementedError
+
+    def has_modes(self, rows: PyTree) -> Any:
+        return np.False_
 
     def needs_modes(self, report: Report) -> Any:
         return False

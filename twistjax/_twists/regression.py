@@ -1,10 +1,13 @@
 """Weighted least squares on particles."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from twistjax._numerics import linalg as la
 from twistjax._numerics.weights import Weights, average, weigh
+from twistjax._twists.pool import ALONE, Pool
 
 _COOLING = 0.6
 _MAX_COOLINGS = 100
@@ -25,38 +28,66 @@ def cooled(weights: Weights, least_ess: Array | float) -> Array:
     )[2]
 
 
-def centred(z: Array, weights: Array) -> tuple[Array, Array]:
+def centred(z: Array, weights: Array, pool: Pool = ALONE) -> tuple[Array, Array]:
     """The weighted mean, and the deviations from it. Those of weightless particles are 0."""
-    centre = average(z, weights)[:, None]
+    centre = pool.linear(average(z, weights))[:, None]
     return centre, jnp.where(weights[None] > 0, z - centre, 0)
 
 
-def inverse_sd(centre: Array, deviation: Array, weights: Array) -> Array:
+def inverse_sd(centre: Array, deviation: Array, weights: Array, pool: Pool = ALONE) -> Array:
     """1 / sd for each coordinate, or 0 for one that varies by no more than its rounding."""
-    sd = jnp.sqrt(jnp.sum(weights[None] * deviation**2, 1, keepdims=True))
-    return jnp.where(sd > 4 * jnp.finfo(sd.dtype).eps * jnp.abs(centre), 1 / sd, 0)
+    sd = jnp.sqrt(pool.mean(jnp.sum(weights[None] * deviation**2, 1, keepdims=True)))
+    return jnp.where(sd > 4 * jnp.finfo(sd.dtype).eps * pool.mean(jnp.abs(centre)), 1 / sd, 0)
 
 
-def whitening(centre: Array, deviation: Array, weights: Array) -> Array:
+def whitening(centre: Array, deviation: Array, weights: Array, pool: Pool = ALONE) -> Array:
     """A dense matrix that makes the coordinates uncorrelated and of variance 1, if they vary."""
-    scale = inverse_sd(centre, deviation, weights)
-    return la.matmul(correlation_factors(scale * deviation, weights)[1], scale)
+    scale = inverse_sd(centre, deviation, weights, pool)
+    return la.matmul(correlation_factors(scale * deviation, weights, pool)[1], scale)
 
 
-def correlation_factors(u: Array, weights: Array) -> tuple[Array, Array]:
+def correlation_factors(u: Array, weights: Array, pool: Pool = ALONE) -> tuple[Array, Array]:
     """The Cholesky factor of standardised coordinates' correlation, and its inverse."""
-    correlation = la.dot(u * weights[None], u.T)[..., None]
+    correlation = pool.mean(la.dot(u * weights[None], u.T))[..., None]
     return la.cholesky(la.add_identity(correlation, _ridge(u)))
 
 
-def within_reach(curvature: Array, slope: Array, residual: Array) -> Array:
+def squares_along(axes: Array) -> Array:
+    """Column i holds the coefficients of −½ (axisᵢ·u)² on the products of pairs in u."""
+    rows, columns = np.triu_indices(len(axes))
+    return (
+        -axes[rows] * axes[columns] * np.where(rows == columns, 0.5, 1).astype(axes.dtype)[:, None]
+    )
+
+
+def curvatures(normal: Array, moments: Array, squares: Array, pool: Pool) -> Array:
+    """This run's curvature along each of some common axes, which is log-linear in its place.
+
+    The normal equations are those of some linear terms, and then of products. `squares` has a
+    column for each axis, with its coefficients on those products.
+    """
+    k = len(normal) - len(squares)
+    terms = block_diag(jnp.eye(k), squares)
+    normal, moments = la.dot(terms.T, la.dot(normal, terms)), la.dot(terms.T, moments)
+    return pool.log_linear(pool.solve(normal, moments, len(normal))[k:])
+
+
+def given_products(normal: Array, moments: Array, products: Array, pool: Pool) -> Array:
+    """The coefficients of the linear terms, fitted again once those of the products are settled."""
+    k = len(normal) - len(products)
+    return pool.solve(normal[:k, :k], moments[:k] - la.dot(normal[:k, k:], products), k)
+
+
+def within_reach(curvature: Array, slope: Array, residual: Array, pool: Pool = ALONE) -> Array:
     """A trust region. Fitted in the target's far tail, a quadratic overshoots its peak.
 
     A residual of variance r², taken as cubic, grows to 1 at r^(−1/3) standard deviations. Curvature
     is added until tilting the particles' own law, whose curvature is 1, moves it no farther.
     """
-    needed = jnp.abs(slope) / jnp.fmax(residual ** (-1 / 6), _LEAST_REACH) - 1
-    return jnp.where(needed > jnp.maximum(curvature, 0), needed, curvature)
+    needed = pool.mean(jnp.abs(slope)) / jnp.fmax(residual ** (-1 / 6), _LEAST_REACH) - 1
+    mean = pool.mean(curvature)
+    raised = needed * jnp.where(mean > 0, curvature / mean, 1)
+    return jnp.where(needed > jnp.maximum(mean, 0), raised, curvature)
 
 
 def _ridge(a: Array) -> float:
@@ -64,9 +95,12 @@ def _ridge(a: Array) -> float:
     return 100 * float(jnp.finfo(a.dtype).eps) if a.dtype == jnp.float32 else 1e-10
 
 
-def least_squares(design: Array, targets: Array, weights: Array) -> Array:
-    """Coefficients (p, k) for targets (k, n) on a design (p, n) whose rows are near 1 in size."""
+def normal_equations(design: Array, targets: Array, weights: Array) -> tuple[Array, Array]:
+    """For targets (k, n) on a design (p, n) whose rows are near 1 in size."""
     weighted = design * weights[None]
     gram = la.dot(weighted, design.T)
-    gram = gram + _ridge(gram) * jnp.diag(1 + jnp.diag(gram))
-    return la.solve(gram, la.dot(weighted, targets.T))
+    return gram + _ridge(gram) * jnp.diag(1 + jnp.diag(gram)), la.dot(weighted, targets.T)
+
+
+def least_squares(design: Array, targets: Array, weights: Array) -> Array:
+    return la.solve(*normal_equations(design, targets, weights))

@@ -10,6 +10,7 @@ from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights, weigh
 from twistjax._twists.families.family import Family
+from twistjax._twists.pool import ALONE, Pool
 from twistjax._twists.regression import cooled
 
 
@@ -28,6 +29,12 @@ class Sample(NamedTuple):
     parent_weights: Weights
     ancestors: Array
     has_modes: Any = True  # whether the fit may be a sum of several
+    pool: Pool = ALONE
+
+    @property
+    def ess(self) -> Array:
+        """Of the smoothing weights."""
+        return self.pool.mean(self.posterior.ess)
 
 
 def regression_weights(family: Family, sample: Sample, weighted: bool) -> tuple[Array, Array]:
@@ -38,19 +45,21 @@ def regression_weights(family: Family, sample: Sample, weighted: bool) -> tuple[
     usable = sample.target > -jnp.inf
     n_usable = jnp.sum(usable.astype(bits.real()))
     n_coefficients = family.n_coefficients(particles.one_like(sample.particles))
-    enough = n_usable > n_coefficients
+    enough = sample.pool.mean(n_usable) * sample.pool.n_runs > n_coefficients
     if not weighted:
         return weigh(jnp.where(usable, 0.0, -jnp.inf)).linear, enough
-    least_ess = jnp.minimum(max(len(usable) / 10, 2.0 * n_coefficients), 0.75 * n_usable)
+    least_ess = jnp.maximum(len(usable) / 10, 2.0 * n_coefficients / sample.pool.n_runs)
+    least_ess = jnp.minimum(least_ess, 0.75 * n_usable)
     return cooled(sample.posterior, least_ess), enough
 
 
 def fit_family(family: Family, sample: Sample, weighted: bool = True) -> tuple[PyTree, Array]:
     """The coefficients, which are blank if the fit failed, and whether it did."""
     weights, enough = regression_weights(family, sample, weighted)
-    coefficients = family.fit(bits.child(sample.seed, 0), sample.particles, sample.target, weights)
+    data = sample.particles, sample.target, weights, sample.pool
+    coefficients = family.fit(bits.child(sample.seed, 0), *data)
     if weighted:
-        coefficients = family.restrained(coefficients, sample.particles, sample.target, weights)
-    failed = ~(enough & control.all_finite(coefficients))
+        coefficients = family.restrained(coefficients, *data)
+    failed = ~(enough & sample.pool.all(control.all_finite(coefficients)))
     blank = family.blank(particles.one_like(sample.particles))
     return control.select(failed, blank, coefficients), failed

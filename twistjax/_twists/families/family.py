@@ -14,6 +14,7 @@ from twistjax._kernels.base import Site
 from twistjax._numerics import bits, particles
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
+from twistjax._twists.pool import ALONE, Pool
 
 _QUADRATURE_POINTS = 32
 
@@ -29,10 +30,14 @@ class Family(abc.ABC):
     def n_coefficients(self, like: PyTree) -> int: ...
 
     @abc.abstractmethod
-    def fit(self, seed: bits.Seed, x: PyTree, target: Array, weights: Array) -> PyTree:
+    def fit(
+        self, seed: bits.Seed, x: PyTree, target: Array, weights: Array, pool: Pool = ALONE
+    ) -> PyTree:
         """Match log ψ to `target` up to a constant. Particles of weight zero may hold anything."""
 
-    def restrained(self, coefficients: PyTree, x: PyTree, target: Array, weights: Array) -> PyTree:
+    def restrained(
+        self, coefficients: PyTree, x: PyTree, target: Array, weights: Array, pool: Pool = ALONE
+    ) -> PyTree:
         """A fit that leads no farther from the particles than its errors allow."""
         return coefficients
 
@@ -84,7 +89,9 @@ class Given(Family):
     def n_coefficients(self, like: PyTree) -> int:
         return 0
 
-    def fit(self, seed: bits.Seed, x: PyTree, target: Array, weights: Array) -> None:
+    def fit(
+        self, seed: bits.Seed, x: PyTree, target: Array, weights: Array, pool: Pool = ALONE
+    ) -> None:
         return None
 
     def log_psi(self, coefficients: None, site: Site, x: PyTree) -> Array:

@@ -15,6 +15,7 @@ from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._twists import regression
 from twistjax._twists.families.family import FeatureFamily, scalar
+from twistjax._twists.pool import ALONE, Pool
 
 
 class _Fit(NamedTuple):
@@ -72,7 +73,9 @@ class Parametric(FeatureFamily):
         centre, inverse_sd, theta = coefficients
         return self._evaluate(theta, (z - centre) * inverse_sd)
 
-    def fit(self, seed: bits.Seed, x: PyTree, target: Array, weights: Array) -> _Fit:
+    def fit(
+        self, seed: bits.Seed, x: PyTree, target: Array, weights: Array, pool: Pool = ALONE
+    ) -> _Fit:
         centre, deviation = regression.centred(self.embed(x), weights)
         inverse_sd = regression.inverse_sd(centre, deviation, weights)
         u, response = deviation * inverse_sd, regression.centred(target[None], weights)[1][0]

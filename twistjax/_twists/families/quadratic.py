@@ -15,6 +15,7 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic, NormalTilt
 from twistjax._twists import regression
 from twistjax._twists.families.family import FeatureFamily
+from twistjax._twists.pool import ALONE, Pool
 
 _MAX_FULL = 64  # 2,145 coefficients
 
@@ -80,39 +81,49 @@ class Quadratic(FeatureFamily):
         return NormalTilt.of(q, scale).locate(q, mean)[1]
 
     def restrained(
-        self, coefficients: LogQuadratic, x: PyTree, target: Array, weights: Array
+        self,
+        coefficients: LogQuadratic,
+        x: PyTree,
+        target: Array,
+        weights: Array,
+        pool: Pool = ALONE,
     ) -> LogQuadratic:
         q = coefficients
         residual = regression.centred((target - q(self.embed(x)))[None], weights)[1][0]
-        variance = jnp.sum(weights * residual**2)
-        return q._replace(curvature=regression.within_reach(q.curvature, q.slope, variance))
+        variance = pool.mean(jnp.sum(weights * residual**2))
+        return q._replace(curvature=regression.within_reach(q.curvature, q.slope, variance, pool))
 
-    def fit(self, seed: bits.Seed, x: PyTree, target: Array, weights: Array) -> LogQuadratic:
-        centre, deviation = regression.centred(self.embed(x), weights)
+    def fit(
+        self, seed: bits.Seed, x: PyTree, target: Array, weights: Array, pool: Pool = ALONE
+    ) -> LogQuadratic:
+        centre, deviation = regression.centred(self.embed(x), weights, pool)
         d = len(centre)
         dense = self._is_dense(d)
         basis = (regression.whitening if dense else regression.inverse_sd)(
-            centre, deviation, weights
+            centre, deviation, weights, pool
         )
         u = la.matvec(basis, deviation)
         rows, columns = np.triu_indices(d) if dense else (np.arange(d), np.arange(d))
-        squares = u[rows] * u[columns] if dense else u * u
+        products = u[rows] * u[columns] if dense else u * u
         if self.structure == "isotropic" and d > 1:
             variance = jnp.where(basis > 0, basis**-2, 0)
             share = variance / jnp.maximum(variance.sum(), jnp.finfo(u.dtype).tiny)
-            squares = (share * squares).sum(0, keepdims=True)
+            products = (share * products).sum(0, keepdims=True)
         else:
             share = jnp.ones_like(centre[:1])
 
-        design = jnp.concatenate([jnp.ones_like(u[:1]), u, squares])
-        response = regression.centred(target[None], weights)[1]
-        solution = regression.least_squares(design, response, weights)
-        slope, second = solution[1 : d + 1], solution[d + 1 :]
+        design = regression.centred(jnp.concatenate([u, products, target[None]]), weights)[1]
+        equations = regression.normal_equations(design[:-1], design[-1:], weights)
+        slope, second = jnp.split(pool.solve(*equations, d), [d])
+        curvature, squares = -2 * second, -0.5 * jnp.eye(len(second))
+        if dense:
+            upper = jnp.zeros((d, d), u.dtype).at[rows, columns].set(pool.mean(second)[:, 0])
+            curvature, axes = la.eigh(jnp.nan_to_num(-upper - upper.T))
+            curvature, squares = curvature[:, None], regression.squares_along(axes)
+        if pool.varies:
+            curvature = regression.curvatures(*equations, squares, pool)
+            slope = regression.given_products(*equations, la.dot(squares, curvature), pool)
         if not dense:
-            return LogQuadratic(centre, basis, -2 * share * second, slope)
-        upper = jnp.zeros((d, d), u.dtype).at[rows, columns].set(second[:, 0])
-        curvature, axes = la.eigh(jnp.nan_to_num(-upper - upper.T))
+            return LogQuadratic(centre, basis, share * curvature, slope)
         turn = axes.T[..., None]
-        return LogQuadratic(
-            centre, la.matmul(turn, basis), curvature[:, None], la.matvec(turn, slope)
-        )
+        return LogQuadratic(centre, la.matmul(turn, basis), curvature, la.matvec(turn, slope))

@@ -49,12 +49,16 @@ class DefendedMethod(TimeByTime, public=False):
 
     def choose(self, sample: Sample, log_q: Array, failed: Array) -> Report:
         deltas = sorted({max(delta, self.min_defence) for delta in (0.0, *_DELTAS)})
-        power, delta, chi2 = defence.choose(sample.prior, sample.posterior, log_q, deltas)
+        power, delta, chi2 = defence.choose(
+            sample.prior, sample.posterior, log_q, deltas, sample.pool
+        )
         return {
             "beta": jnp.where(failed, 0, power),
             "defence": jnp.where(failed, 1, delta),
             "chi2": chi2,
-            "untwisted_chi2": defence.chi2(sample.prior.linear[None], sample.posterior)[0],
+            "untwisted_chi2": sample.pool.mean(
+                defence.chi2(sample.prior.linear[None], sample.posterior)[0]
+            ),
             "failed": failed,
         }
 

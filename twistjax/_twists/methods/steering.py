@@ -20,6 +20,7 @@ from twistjax._numerics import bits, control
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import Weights
 from twistjax._twists.method import Iteration, Method, Report
+from twistjax._twists.pool import Pool
 from twistjax._twists.steering.interval import Interval, Row
 from twistjax._twists.steering.lookahead import MOST_DENSE, Lookahead
 
@@ -48,6 +49,12 @@ class Steering(Method, public=False):
             return self, self.run_settings
         settings = dataclasses.replace(self.run_settings, n_particles=n)
         return dataclasses.replace(self, n_fitted=n), settings
+
+    def regional(self) -> Method:
+        return self
+
+    def links(self, rows: Rows) -> Any:
+        return Rows(rows.first and rows.first.links(), rows.later.links())
 
     def _interval(self, kernel: Kernel, site: Site) -> Interval | None:
         stages = as_simulator(kernel).stages(site)
@@ -103,6 +110,7 @@ class Steering(Method, public=False):
         history: PyTree,
         iteration: Iteration,
         state: FilterState | None,
+        pool: Pool,
     ) -> tuple[Rows, Report]:
         (first, later), length = history, series.length
         ts, missing = times_after(state, length), absent(series)
@@ -121,7 +129,7 @@ class Steering(Method, public=False):
                 log_h = transition(jnp.minimum(k + 1, length - 1)).log_lookahead(ahead, x)
                 return jnp.where(missing[k], 0, log_g) + log_h
 
-            return interval.learn(bits.child(seed, k), clouds, log_future, self.min_defence)
+            return interval.learn(bits.child(seed, k), clouds, log_future, self.min_defence, pool)
 
         def one_time(ahead: Lookahead, inputs: Any) -> tuple[Lookahead, Any]:
             def learnt() -> Any:

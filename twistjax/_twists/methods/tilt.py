@@ -18,6 +18,7 @@ from twistjax._kernels.simulator import Simulator
 from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics import linalg as la
+from twistjax._numerics.derivatives import is_float
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.weights import Weights, log_add, weigh
@@ -29,6 +30,7 @@ from twistjax._twists.method import Method, Report
 from twistjax._twists.methods.defended import DefendedMethod
 from twistjax._twists.methods.steering import Steering
 from twistjax._twists.niching import Niching
+from twistjax._twists.pool import Link
 from twistjax._twists.sample import Sample, fit_family
 from twistjax._twists.steering.lookahead import MOST_DENSE
 
@@ -162,12 +164,23 @@ class Tilt(DefendedMethod):
         return 1 if self.several_modes is False else MOST_MODES
 
     def specialised(self, rows: Row, has_modes: bool = False) -> Sampler:
-        if self._room == 1 or self.several_modes or has_modes or np.asarray(rows.modes.n).max() > 1:
+        if self._room == 1 or self.several_modes or has_modes or self.has_modes(rows):
             return self
         return _OneMode(self.family, self.min_defence)
 
     def for_learning(self) -> Sampler:
         return Niching(self)
+
+    def regional(self) -> Method | None:
+        return (
+            None
+            if self.several_modes
+            else RegionalTilt(self.family, self.min_defence, self.several_modes)
+        )
+
+    def has_modes(self, rows: Row) -> Any:
+        n = rows.modes.n if control.is_traced(rows) else np.asarray(rows.modes.n)
+        return n.max() > 1
 
     def needs_modes(self, report: Report) -> Any:
         if self.several_modes is not None:
@@ -300,6 +313,7 @@ class Tilt(DefendedMethod):
 
         error = jnp.where(failed, 0, fitted[1]["chi2"])
         split = jnp.array(False) if self.several_modes is False else is_split(sample, error)
+        split = sample.pool.mean(split) > 0.5
         if self._room > 1:
             modes = fit_modes(family, sample, q.concave(), error, split)
             fitted = control.when(modes.n > 1, lambda _: with_several(modes), fitted)
@@ -336,7 +350,7 @@ class Tilt(DefendedMethod):
         if self._room > 1:
             masses = jnp.where(used[:, None], tried.log_mass + height[:, None], -jnp.inf)
             log_mass = control.when(modes.n > 1, lambda _: logsumexp(masses, 0), log_mass)
-        error = jnp.max(jnp.where(used, tried.error, 0))
+        error = sample.pool.mean(jnp.max(jnp.where(used, tried.error, 0)))
         delta = jnp.maximum(row.defence, jnp.fmin(error**2 / 2, _MOST_DEFENCE))
         row = Row(Modes(modes.q, height, modes.n), delta, row.anchors)
         return row, defend(sample.parent_weights, log_mass, delta).log_h, {**report, "miss": error}
@@ -355,6 +369,24 @@ class _OneMode(Tilt, public=False):
 
     def finish(self, rows: Row, report: Report) -> tuple[Row, Report]:
         return super().finish(_each_mode(lambda a: a.repeat(MOST_MODES, 1), rows), report)
+
+
+@dataclasses.dataclass(frozen=True)
+class RegionalTilt(Tilt, public=False):
+    """One mode, which moves with the parameters. Its small runs have no particles for niches."""
+
+    @property
+    def _room(self) -> int:
+        return 1
+
+    def for_learning(self) -> Sampler:
+        return self
+
+    def links(self, rows: Row) -> Any:
+        common, linear = Link.COMMON, Link.LINEAR
+        q: Any = LogQuadratic(linear, common, Link.LOG, linear)  # type: ignore[arg-type]
+        anchors = jax.tree.map(lambda a: linear if is_float(a) else common, rows.anchors)
+        return Row(Modes(q, common, common), common, anchors)  # type: ignore[arg-type]
 
 
 def _each_mode(f: Callable[[Array], Array], row: Row) -> Row:

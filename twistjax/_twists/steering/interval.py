@@ -23,6 +23,7 @@ from twistjax._numerics.weights import Weights, log_add, times, weigh
 from twistjax._tracing.interpreter import Values
 from twistjax._twists import regression
 from twistjax._twists.method import Report
+from twistjax._twists.pool import Link, Pool
 from twistjax._twists.steering.lookahead import Lookahead, fit
 from twistjax._twists.steering.move import Aim, Guide, Place, Steered
 
@@ -38,6 +39,9 @@ class Row(NamedTuple):
     lookaheads: Lookahead
     guides: Guide
     defence: Array
+
+    def links(self) -> Any:
+        return Row(self.lookaheads.links(), self.guides.links(), Link.COMMON)  # type: ignore[arg-type]
 
 
 class Cloud(NamedTuple):
@@ -179,6 +183,7 @@ class Interval:
         history: tuple[Cloud, Cloud],
         log_future: Callable[[PyTree], Array],
         least_defence: float,
+        pool: Pool,
     ) -> tuple[Row, Report]:
         """Fit each stage's look-ahead to one steered stage from each particle, last to first."""
         (before, last), length, shared = history, self.stages.length, self._at_zeros()[1]
@@ -188,20 +193,20 @@ class Interval:
         def stage(target: Array, i: Array) -> tuple[Array, Any]:
             now, j = control.stored(control.row(clouds, i)), jnp.maximum(i - 1, 0)
             z, former = self._coordinates(now.held), now.log_selection - now.log_weights
-            fitted = fit(flat, z, now.log_weights, target, former)
+            fitted = fit(flat, z, now.log_weights, target, former, pool)
 
             def step_back() -> tuple[Array, Guide, Array]:
                 cloud = control.stored(control.row(clouds, j))
                 place = Place(self.site, j, self._with(shared, cloud.shared))
                 typical = self._typical(cloud)
-                guide = steered.guide(place, typical, fitted.lookahead)
+                guide = steered.guide(place, typical, fitted.lookahead, pool)
                 aims = steered.aim(place, cloud.held, fitted.lookahead, guide)
                 tiny = jnp.full((), 1e-6)
                 landing = steered.move(bits.child(seed, i), place, cloud.held, aims, guide, tiny)
                 target = (
                     fitted.lookahead.capped(self._coordinates(landing.held)) - landing.log_ratio
                 )
-                return target, guide, _miss(cloud.log_weights, target, aims)
+                return target, guide, pool.mean(_miss(cloud.log_weights, target, aims))
 
             target, guide, miss = lax.cond(
                 i > 0, step_back, lambda: (target, steered.blank(self.dimension), jnp.zeros(()))

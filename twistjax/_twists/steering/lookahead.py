@@ -15,6 +15,7 @@ from twistjax._numerics import control
 from twistjax._numerics import linalg as la
 from twistjax._numerics.weights import Weights, weigh
 from twistjax._twists import regression
+from twistjax._twists.pool import Link, Pool
 
 MOST_DENSE = 10  # coordinates: above this, there are too many products of pairs to fit
 
@@ -52,6 +53,12 @@ class Lookahead(NamedTuple):
             zero, zero + 1, zero, basis, zero, zero, zero if has_logs else None, jnp.zeros(())
         )
 
+    def links(self) -> Any:
+        """Logarithms bend too, and a fit in which both they and the curvature vary is unstable."""
+        common, linear = Link.COMMON, Link.LINEAR
+        curvature = Link.LOG if self.logs is None else common
+        return Lookahead(common, common, linear, common, curvature, linear, linear, common)  # type: ignore[arg-type]
+
     def _deviations(self, z: Array) -> tuple[Array, Any]:
         if self.logs is None:
             return z - self.centre, None
@@ -87,31 +94,32 @@ class Fitted(NamedTuple):
     failed: Array
 
 
-def _placed(blank: Lookahead, z: Array, weights: Array) -> tuple[Lookahead, Array]:
+def _placed(blank: Lookahead, z: Array, weights: Array, pool: Pool) -> tuple[Lookahead, Array]:
     """A flat look-ahead whose centre and basis suit the particles; and which logarithms exist."""
-    centre, is_positive = regression.centred(z, weights)[0], jnp.all(z >= 0, 1, keepdims=True)
-    is_whole = jnp.all(z == jnp.floor(z), 1, keepdims=True)
+    centre = regression.centred(z, weights, pool)[0]
+    is_positive = pool.all(jnp.all(z >= 0, 1, keepdims=True))
+    is_whole = pool.all(jnp.all(z == jnp.floor(z), 1, keepdims=True))
     # Half of a whole step must not seem remote, even in a direction in which little varies.
-    placed, step = blank._replace(centre=centre), jnp.where(is_whole, 0.5, jnp.zeros_like(centre))
+    placed, step = blank._replace(centre=centre), jnp.where(is_whole, 0.5, jnp.zeros(centre.shape))
     if blank.logs is not None:
         is_count = is_positive & is_whole
-        offset = jnp.where(is_count, _OFFSET, 0.01 * jnp.abs(centre) + 1e-20)
+        offset = jnp.where(is_count, _OFFSET, 0.01 * pool.mean(jnp.abs(centre)) + 1e-20)
         roots = jnp.where(is_count, jnp.sqrt(jnp.maximum(z, 0) + offset), z)
-        centre = regression.centred(roots, weights)[0]
+        centre = regression.centred(roots, weights, pool)[0]
         placed = blank._replace(is_count=is_count.astype(z.dtype), offset=offset, centre=centre)
-        step = jnp.where(is_count, step / (2 * centre), step)
+        step = jnp.where(is_count, step / (2 * pool.mean(centre)), step)
     deviations = placed._deviations(z)[0]
-    unit = regression.inverse_sd(centre, deviations, weights)
+    unit = regression.inverse_sd(centre, deviations, weights, pool)
     basis = unit * lax.rsqrt(1 + (unit * step) ** 2)
     if blank.basis.ndim == 3:
         u = basis * deviations
-        covariance = la.dot(u * weights[None], u.T)[..., None]
+        covariance = pool.mean(la.dot(u * weights[None], u.T))[..., None]
         basis = la.matmul(la.cholesky(covariance + la.dense(1e-3 + (basis * step) ** 2))[1], basis)
     return placed._replace(basis=basis), is_positive & (unit > 0)
 
 
 def _least_squares(
-    placed: Lookahead, has_log: Array, z: Array, responses: Array, weights: Array
+    placed: Lookahead, has_log: Array, z: Array, responses: Array, weights: Array, pool: Pool
 ) -> tuple[Lookahead, Array]:
     """The concave fit, and the variance that the best fit to the target leaves.
 
@@ -130,27 +138,26 @@ def _least_squares(
     is_suspect = (np.arange(len(normal)) >= d) & (logs is not None)
     ridge = _RIDGE * jnp.where(is_suspect, 1, jnp.clip(1 - jnp.diag(normal), 0.01, 1))
     normal = normal + jnp.diag(ridge + 1e-5 * jnp.diag(normal))
-    before, best = jnp.split(la.solve(normal, gram[:-2, -2:]), 2, 1)
-    residual = jnp.maximum(gram[-1, -1] - jnp.sum(best * moments), 0)
+    before, best = jnp.split(pool.solve(normal, gram[:-2, -2:], k), 2, 1)
+    residual = jnp.maximum(pool.mean(gram[-1, -1] - jnp.sum(best * moments)), 0)
     # A poor fit steers poorly, which spoils the next target. So go only part of the way to it.
     # A good one must be kept whole: a slow state's slope is handed back through hundreds of stages.
     trust = jnp.maximum(1 - _CAUTION * residual * jnp.minimum(residual / _POOR, 1), _LEAST_TRUST)
-    prior = _PRIOR * residual * jnp.sum(weights**2)
+    prior = _PRIOR * residual * pool.mean(jnp.sum(weights**2)) / pool.n_runs
     normal = normal + prior * jnp.eye(len(normal))
     moments = former + trust * (moments - former) + prior * before
-    second = la.solve(normal, moments)[k:]
+    second = pool.mean(pool.solve(normal, moments, k)[k:])
 
     # The quadratic is made concave, and then the rest is fitted again.
     if is_dense:
         upper = jnp.zeros((d, d)).at[rows, columns].set(second[:, 0])
         curvature, axes = la.eigh(jnp.nan_to_num(-upper - upper.T))
-        curvature = jnp.maximum(curvature, 0)[:, None]
-        halves = np.where(rows == columns, 0.5, 1).astype(z.dtype)
-        second = -(la.dot(axes, curvature * axes.T)[rows, columns] * halves)[:, None]
+        curvature, squares = jnp.maximum(curvature, 0)[:, None], regression.squares_along(axes)
     else:
-        second = jnp.minimum(second, 0)
-        curvature = -2 * second
-    first = la.solve(normal[:k, :k], moments[:k] - la.dot(gram[:k, k:-2], second))
+        curvature, squares = jnp.maximum(-2 * second, 0), -0.5 * jnp.eye(d)
+    if pool.varies and logs is None:
+        curvature = regression.curvatures(normal, moments, squares, pool)
+    first = regression.given_products(normal, moments, la.dot(squares, curvature), pool)
     found = placed._replace(curvature=curvature, slope=first[:d])
     if is_dense:
         basis = la.matmul(axes.T[..., None], placed.basis)
@@ -175,12 +182,14 @@ def _secant(wanted: Weights, reached: Weights) -> tuple[Array, Weights]:
     return step, weigh(jnp.log(jnp.maximum(slope, 0)))
 
 
-def _with_ceiling(found: Lookahead, z: Array, weights: Array) -> Lookahead:
+def _with_ceiling(found: Lookahead, z: Array, weights: Array, pool: Pool) -> Lookahead:
     highest = jnp.max(jnp.where(weights * len(weights) > 1e-3, found(z), -jnp.inf))
-    return found._replace(ceiling=highest + _MARGIN)
+    return found._replace(ceiling=pool.max(highest) + _MARGIN)
 
 
-def fit(blank: Lookahead, z: Array, log_weights: Array, target: Array, former: Array) -> Fitted:
+def fit(
+    blank: Lookahead, z: Array, log_weights: Array, target: Array, former: Array, pool: Pool
+) -> Fitted:
     """Least squares, under smoothing weights that are tempered until they rest on many.
 
     Those weights are blind to where the target is almost 0, as where an infection has died out. So
@@ -192,6 +201,7 @@ def fit(blank: Lookahead, z: Array, log_weights: Array, target: Array, former: A
     usable = jnp.isfinite(la.total(z) + log_weights + former) & (target < jnp.inf)
     n_alive = (usable & (target > -jnp.inf)).astype(z.dtype).sum()
     z, least_ess = jnp.where(usable[None], z, 0), _LEAST_ESS * n_alive
+    pool = pool.among(n_alive > 1)
 
     def weighed_by(values: Array) -> Weights:
         return weigh(jnp.where(usable, log_weights + values, -jnp.inf))
@@ -205,21 +215,22 @@ def fit(blank: Lookahead, z: Array, log_weights: Array, target: Array, former: A
         weights = regression.cooled(secant, least_ess / n_fits)
         responses = regression.centred(jnp.stack([former, values + step]), weights)[1]
         responses = jnp.maximum(responses, -_DEEPEST)
-        found, residual = _least_squares(*_placed(blank, z, weights), z, responses, weights)
+        placed = _placed(blank, z, weights, pool)
+        found, residual = _least_squares(*placed, z, responses, weights, pool)
         return n_fits, _Attempt(
-            found, residual, weights, _with_ceiling(found, z, weights).capped(z)
+            found, residual, weights, _with_ceiling(found, z, weights, pool).capped(z)
         )
 
     def goes_on(state: tuple[Array, _Attempt]) -> Array:
         n_fits, reached = state[0], weighed_by(state[1].values)
         wasted = jnp.where(reached.log > smoothing.log + _LONGEST, reached.linear, 0).sum()
-        return (n_fits == 0) | ((n_fits < _MOST_FITS) & (wasted > _MOST_WASTED))
+        return (n_fits == 0) | ((n_fits < _MOST_FITS) & (pool.mean(wasted) > _MOST_WASTED))
 
     zero = jnp.zeros(())
     start = _Attempt(blank, zero, smoothing.linear, target)
     found, residual, weights, _ = lax.while_loop(goes_on, refit, (zero, start))[1]
-    curvature = regression.within_reach(found.curvature, found.slope, residual)
-    found = _with_ceiling(found._replace(curvature=curvature), z, weights)
-    failed = ~((n_alive > 1) & jnp.isfinite(found.ceiling + residual))
+    curvature = regression.within_reach(found.curvature, found.slope, residual, pool)
+    found = _with_ceiling(found._replace(curvature=curvature), z, weights, pool)
+    failed = ~(pool.any(n_alive > 1) & jnp.isfinite(found.ceiling + residual))
     found = control.select(failed, blank, found)
-    return Fitted(found, jnp.where(failed, 0, residual), smoothing.ess, failed)
+    return Fitted(found, jnp.where(failed, 0, residual), pool.mean(smoothing.ess), failed)

@@ -27,6 +27,7 @@ from twistjax._numerics import linalg as la
 from twistjax._numerics.weights import log_add
 from twistjax._tracing.interpreter import Values
 from twistjax._tracing.program import Node
+from twistjax._twists.pool import Link, Pool
 from twistjax._twists.steering.lookahead import Lookahead
 from twistjax._twists.steering.newton import Draws, newton_step
 
@@ -42,6 +43,9 @@ class Guide(NamedTuple):
     loadings: Array  # B: the look-ahead's Hessian in the draws is −BᵀB
     directions: Array  # orthonormal rows, in the scores, that match those of B
     power: Array  # to which the look-ahead is raised, for the aim alone
+
+    def links(self) -> Any:
+        return Guide(Link.LINEAR, Link.LOG, Link.COMMON, Link.COMMON)  # type: ignore[arg-type]
 
     def tempered(self, power: Array) -> "Guide":
         """For a leading axis over the stages, each with its `power`."""
@@ -169,7 +173,7 @@ class Steered:
         landed, _, memory = self.stages.step(*place[:2], held, place.shared, handler, memory, True)
         return self.stages.coordinates(landed), *memory
 
-    def guide(self, place: Place, typical: Held, target: Lookahead) -> Guide:
+    def guide(self, place: Place, typical: Held, target: Lookahead, pool: Pool) -> Guide:
         """Linearise about one typical particle."""
         stiffness, zero = target.stiffness(), jnp.zeros(len(self.stages.slots))
 
@@ -183,19 +187,23 @@ class Steered:
             sd = jnp.sqrt(jnp.maximum(variance, _LEAST_VARIANCE))[None]
             effects, span = jnp.where(jnp.isfinite(effects), effects, 0) * sd, None
             pull = la.dot(la.dot(target.typical[:, 0] - z, stiffness), effects)
+            sound = pool.among(control.all_finite((sd, pull)))
             if effects.shape[1] > len(effects):  # only some directions of the scores have an effect
-                span, effects = la.qr(effects.T)
-                effects = effects.T
-            sharpness, axes = la.eigh(jnp.nan_to_num(la.dot(effects.T, la.dot(stiffness, effects))))
+                span = la.qr(sound.mean(effects).T)[0]
+                effects = la.dot(effects, span)
+            hessian = jnp.nan_to_num(la.dot(effects.T, la.dot(stiffness, effects)))
+            sharpness, axes = la.eigh(sound.mean(hessian))
+            if pool.varies:
+                sharpness = jnp.sum(axes * la.dot(hessian, axes), 0)
             directions = (axes if span is None else la.dot(span, axes)).T
-            sharpness = jnp.maximum(sharpness, 0)
+            sharpness = sound.log_linear(jnp.maximum(sharpness, 0))
             # Far from its particles a fit means little, so go to within `_NEAR` of them.
             way = la.dot(directions, pull) / (0.1 + sharpness)
-            lead = la.dot(way - jnp.clip(way, -_NEAR, _NEAR), directions) / sd[0]
-            loadings = jnp.sqrt(sharpness)[:, None] * directions / sd
+            lead = sound.linear(la.dot(way - jnp.clip(way, -_NEAR, _NEAR), directions) / sd[0])
+            loadings = jnp.sqrt(sharpness)[:, None] * directions / sound.log_linear(sd)
             found = Guide(lead, loadings, directions, jnp.ones(()))
             blank = control.row(self.blank(len(z)), 0)
-            return control.select(control.all_finite(found), found, blank)
+            return control.select(pool.all(control.all_finite(found)), found, blank)
 
         return self._in_each_case(one)
 
