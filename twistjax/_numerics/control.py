@@ -10,45 +10,84 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from twistjax._numerics.devices import by_platform, is_accelerated
+
 T = TypeVar("T")
 
 
-def when(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if `condition`, else `value`.
+@custom_vmap
+def for_any_member(condition: Array) -> Array:
+    """So that under `vmap` a branch is skipped if no member of the batch takes it."""
+    return condition
 
-    Under `vmap`, `lax.cond` always pays for `update`. A loop that runs at most once pays only if
-    some member of the batch needs it.
-    """
+
+@for_any_member.def_vmap
+def _(size: int, is_batched: Any, condition: Array) -> tuple[Array, bool]:
+    return for_any_member(condition.any()), False
+
+
+def _in_a_loop(condition: Array, update: Callable[[T], T], value: T) -> T:
     no = jnp.zeros_like(condition)
     return lax.while_loop(lambda c: c[0], lambda c: (no, update(c[1])), (condition, value))[1]
 
 
-def apart(f: Callable[[T], T], value: T) -> T:
-    """`f(value)`, kept from fusing with the code around it, which can stop XLA vectorising it."""
-    return when(jnp.array(True), f, value)
+def _without_a_loop(condition: Array, update: Callable[[T], T], value: T, is_cheap: bool) -> T:
+    def selected() -> T:
+        return select(condition, update(value), value)
+
+    return selected() if is_cheap else lax.cond(for_any_member(condition), selected, lambda: value)
 
 
-def entrywise(f: Callable[..., Array], *arrays: Any) -> Array:
-    """`f`, which acts on each entry alone, `apart` and on one long axis. It has no derivative.
+def when(condition: Array, update: Callable[[T], T], value: T, is_cheap: bool = False) -> T:
+    """`update(value)` if `condition`, else `value`.
 
-    The result has the first array's type. Under `vmap`, each particle's short vector would be the
-    last axis, and XLA vectorises along that alone.
+    Under `vmap`, `lax.cond` always pays for `update`. This pays only if some member of the batch
+    needs it. An accelerator waits for the host at each branch, so there it always does what
+    `is_cheap`.
     """
-    arrays = lax.stop_gradient(tuple(jnp.broadcast_arrays(*arrays)))
+    update = jax.jit(update)  # so that it is traced once
+    return by_platform(
+        cpu=lambda: _in_a_loop(condition, update, value),
+        accelerator=lambda: _without_a_loop(condition, update, value, is_cheap),
+    )
 
-    def alone(first: Array, *others: Array) -> Array:
-        return apart(lambda first: f(first, *others), first)
 
-    if not arrays[0].ndim:
-        return alone(*arrays)
-    flat = custom_vmap(alone)
+def while_loop(
+    goes_on: Callable[[T], Array],
+    turn: Callable[[T], T],
+    state: T,
+    most: int,
+    is_cheap: bool = False,
+) -> T:
+    """A loop that ends within `most` turns. On an accelerator it is that many calls of `when`."""
+    goes_on, turn = jax.jit(goes_on), jax.jit(turn)
 
-    @flat.def_vmap
-    def _(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        pairs = zip(arrays, is_batched, strict=True)
-        return entrywise(f, *(a if batched else a[None] for a, batched in pairs)), True
+    def guarded(_: Array, state: T) -> T:
+        return _without_a_loop(goes_on(state), turn, state, is_cheap)
 
-    return flat(*map(jnp.ravel, arrays)).reshape(arrays[0].shape)
+    return by_platform(
+        cpu=lambda: lax.while_loop(goes_on, turn, state),
+        accelerator=lambda: lax.fori_loop(0, most, guarded, state),
+    )
+
+
+def fori_loop(
+    start: int, n: Array, turn: Callable[[Array, T], T], state: T, most: int, is_cheap: bool = False
+) -> T:
+    """A loop from `start` up to a traced `n`, which is at most `most`."""
+    return while_loop(
+        lambda pair: pair[0] < n,
+        lambda pair: (pair[0] + 1, turn(*pair)),
+        (np.asarray(start, n.dtype), state),
+        most - start,
+        is_cheap,
+    )[1]
+
+
+def apart(f: Callable[[T], T], value: T) -> T:
+    """`f(value)`, kept from fusing with the code around it, which can stop a CPU vectorising it."""
+    f = jax.jit(f)
+    return by_platform(value, cpu=lambda a: _in_a_loop(jnp.array(True), f, a), accelerator=f)
 
 
 def stored(tree: T) -> T:
@@ -66,18 +105,20 @@ def stored(tree: T) -> T:
     return jax.tree.map(leaf, tree)
 
 
-def fold(item: Callable[[Any], T], merge: Callable[[Any, T, T], T], n: Array, peel: bool) -> T:
-    """Merge `item(0)` … `item(n − 1)`, for n ≥ 1. To `peel` is faster, but compiles it twice."""
+def fold(
+    item: Callable[[Any], T], merge: Callable[[Any, T, T], T], n: Array, peel: bool, most: int = 6
+) -> T:
+    """Merge `item(0)` … `item(n − 1)`, 1 ≤ n ≤ `most`. To `peel` is faster, but compiles twice."""
     zero = jnp.zeros_like(n)
     if peel:
-        return lax.fori_loop(zero + 1, n, lambda k, so_far: merge(k, so_far, item(k)), item(zero))
+        return fori_loop(1, n, lambda k, so_far: merge(k, so_far, item(k)), item(zero), most)
     item = jax.jit(item)  # so that it is traced once
 
     def turn(k: Array, so_far: T) -> T:
         new = item(k)
-        return when(k > 0, lambda new: merge(k, so_far, new), new)
+        return when(k > 0, lambda new: merge(k, so_far, new), new, is_cheap=True)
 
-    return lax.fori_loop(zero, n, turn, jax.tree.map(jnp.zeros_like, jax.eval_shape(item, zero)))
+    return fori_loop(0, n, turn, jax.tree.map(jnp.zeros_like, jax.eval_shape(item, zero)), most)
 
 
 def each(f: Callable[[Any], T], rows: Any) -> T:
@@ -85,7 +126,7 @@ def each(f: Callable[[Any], T], rows: Any) -> T:
 
     A CPU gains nothing from the width, and in turn each run skips the resampling it does not need.
     """
-    return lax.map(f, rows) if jax.default_backend() == "cpu" else jax.vmap(f)(rows)
+    return jax.vmap(f)(rows) if is_accelerated() else lax.map(f, rows)
 
 
 def select(condition: Array, yes: T, no: T) -> T:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 from twistjax._numerics import bits
+from twistjax._numerics.devices import by_platform
 
 T = TypeVar("T")
 
@@ -41,9 +42,7 @@ def _random_bits(seed: Array, width: int, shape: bits.Shape) -> Array:
     size = math.prod(shape)
     if 1 < size < NARROW:
         in_turn = functools.partial(lax.map, draw)
-        return lax.platform_dependent(bits.counters((size,)), cpu=in_turn, default=draw).reshape(
-            shape
-        )
+        return by_platform(bits.counters((size,)), cpu=in_turn, accelerator=draw).reshape(shape)
     return draw(bits.counters(shape))
 
 

@@ -9,11 +9,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
+
+from twistjax._numerics import devices
 
 _UNROLLED = 16  # sums this short fuse with their neighbours if they are written out
 _SMALL = 4  # matrices, whose products are faster without BLAS
@@ -24,7 +25,7 @@ def _unbatched(f: Callable[..., Any]) -> Callable[..., Any]:
     """A batch of LAPACK calls waits for XLA's threads, which deadlocks if all of them do."""
 
     def call(*arrays: Array) -> Any:
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu = devices.platform() == "cpu"
         return (sequential_vmap(f) if on_cpu else f)(*lax.stop_gradient(arrays))
 
     return call

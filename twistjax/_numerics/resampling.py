@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._numerics import bits
+from twistjax._numerics.devices import by_platform
 
 
 def running_sum(x: Array) -> Array:
@@ -16,7 +17,7 @@ def running_sum(x: Array) -> Array:
 
     `jnp.cumsum` adds in a tree, whose rounding promises neither.
     """
-    return lax.platform_dependent(x, cpu=_sum_in_order, default=_sum_in_a_tree)
+    return by_platform(x, cpu=_sum_in_order, accelerator=_sum_in_a_tree)
 
 
 def _sum_in_a_tree(x: Array) -> Array:
@@ -66,7 +67,7 @@ def _place(levels: Array, values: Array) -> Array:
     looped, unrolled = (
         functools.partial(jnp.searchsorted, method=m) for m in ("scan", "scan_unrolled")
     )
-    return lax.platform_dependent(levels, values, cpu=looped, default=unrolled)
+    return by_platform(levels, values, cpu=looped, accelerator=unrolled)
 
 
 def categorical(seed: bits.Seed, weights: Array, n: int) -> Array:

@@ -4,11 +4,16 @@ The unit is one simple operation on one number, which is about 0.03 ns on a CPU.
 to a factor of about two.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters import partial_eval
+
+from twistjax._numerics.entrywise import entrywise_p
 
 _CALL = 2000.0  # of any operation, whatever its size
 _LOOPING_DRAW = 20_000  # JAX's own gamma, Poisson or binomial
@@ -28,8 +33,23 @@ def _size(variables: Any) -> int:
     return max((math.prod(getattr(var.aval, "shape", ())) for var in variables), default=0)
 
 
+@functools.cache
+def _of_one_entry(f: Callable[..., Any], *dtypes: Any) -> tuple[float, float]:
+    """What `f` costs for each entry, and what it costs whatever their number."""
+    two, three = (
+        _total(jax.make_jaxpr(f)(*(jax.ShapeDtypeStruct((n,), dtype) for dtype in dtypes)))
+        for n in (2, 3)
+    )
+    return three - two, 3 * two - 2 * three
+
+
 def _of_equation(eqn: Any) -> float:
     name, inner = eqn.primitive.name, [_total(jaxpr) for jaxpr in jaxprs_in_params(eqn.params)]
+    if name == entrywise_p.name:
+        each, overhead = _of_one_entry(eqn.params["f"], *(var.aval.dtype for var in eqn.invars))
+        return each * _size(eqn.outvars) + overhead * (_size(eqn.outvars) > 1)
+    if "branches_platforms" in eqn.params:
+        return inner[0]  # the CPU's
     if inner and not name.startswith("scatter"):
         return (max if name == "cond" else sum)(inner) * eqn.params.get("length", 1)
     size = _size(eqn.invars if name.startswith("reduce") else eqn.outvars)

@@ -18,6 +18,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from twistjax._numerics import devices
+
 Sampler = Callable[..., Array]
 
 # The keys have a shape B. The arguments and the result have the shape B + `event`.
@@ -27,14 +29,15 @@ MOST_OUTCOMES = 8  # of a categorical draw that is marked
 _CATEGORICAL = {"axis", "replace", "shape", "batch_shape"}  # what its sampler must take
 
 _ON = jax.make_user_context(False)  # part of jit's cache key, so helpers are traced afresh
-IN_FULL = jax.make_user_context(False)  # a unit uniform is scaled like any other, and not left bare
+# As checkpoints know a model: a unit uniform is scaled like any other, and no precision is added.
+IN_FULL = jax.make_user_context(False)
 _LOCK = threading.RLock()
 
 
 def _plain(keys: Array, *args: Array, sampler: Sampler, **_: Any) -> Array:
     for _axis in keys.shape:
         sampler = jax.vmap(sampler)
-    with _ON(False):
+    with _ON(False), devices.tracing():  # it may be called as late as when a program is lowered
         return sampler(keys, *args)
 
 

@@ -4,6 +4,7 @@ A float cannot hold a level near 1. So levels are *tails*: the chance of lying a
 else minus the chance of lying below.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -13,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from twistjax._numerics import bits, control
+from twistjax._numerics.entrywise import entrywise
 from twistjax._tracing import marks
 from twistjax.random._arguments import broadcast
 
@@ -105,30 +107,34 @@ def binomial_quantile(tail: Array, n: Array, p: Array) -> Array:
     return _binomial_at(tail, _score(tail), n, p)
 
 
-def poisson_at_score(score: Array, lam: Array) -> Array:
-    return control.entrywise(lambda z, lam: _poisson_at(bits.tail_at(z), z, lam), score, lam)
+def _poisson_at_score(z: Array, lam: Array) -> Array:
+    return _poisson_at(bits.tail_at(z), z, lam)
 
 
-def binomial_at_score(score: Array, n: Array, p: Array) -> Array:
-    return control.entrywise(lambda z, n, p: _binomial_at(bits.tail_at(z), z, n, p), score, n, p)
+def _binomial_at_score(z: Array, n: Array, p: Array) -> Array:
+    return _binomial_at(bits.tail_at(z), z, n, p)
+
+
+poisson_at_score = functools.partial(entrywise, _poisson_at_score)
+binomial_at_score = functools.partial(entrywise, _binomial_at_score)
+
+
+def _tail(_: Array, counter: Array, *seed: Array) -> Array:
+    return bits.tail(*bits.words(seed, counter))
 
 
 def tails(seed: bits.Seed, like: Array) -> Array:
     """A random one for each entry."""
-
-    def at(_: Array, counter: Array, *seed: Array) -> Array:
-        return bits.tail(*bits.words(seed, counter))
-
-    inputs = like, bits.counters(like.shape), seed[0], seed[1]
-    return control.entrywise(at, *inputs) if like.ndim else at(*inputs)
+    inputs = seed[0].astype(like.dtype), bits.counters(like.shape), seed[0], seed[1]
+    return entrywise(_tail, *inputs) if like.ndim else _tail(*inputs)
 
 
 def draw_poisson(seed: bits.Seed, lam: Array) -> Array:
-    return control.entrywise(poisson_quantile, tails(seed, lam), lam)
+    return entrywise(poisson_quantile, tails(seed, lam), lam)
 
 
 def draw_binomial(seed: bits.Seed, n: Array, p: Array) -> Array:
-    return control.entrywise(binomial_quantile, tails(seed, n), n, p)
+    return entrywise(binomial_quantile, tails(seed, n), n, p)
 
 
 def _poisson(key: Array, lam: Array) -> Array:

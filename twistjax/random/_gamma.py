@@ -10,11 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from twistjax._numerics import bits
+from twistjax._numerics.devices import by_platform
 from twistjax._numerics.special import log1p_tail
 from twistjax._tracing import marks
 from twistjax.random._arguments import broadcast
 
-_MAX_ROUNDS = 32  # each accepts at least 95%, so all fail with probability under 10⁻⁴¹
+_ROUNDS = 16  # each accepts at least 95%, so all fail, and give NaN, with probability under 10⁻²⁰
 
 
 def _accepted(seed: bits.Seed, a: Array, first_try: Array | None) -> tuple[Array, Array]:
@@ -25,17 +26,36 @@ def _accepted(seed: bits.Seed, a: Array, first_try: Array | None) -> tuple[Array
     counter = bits.counters(a.shape)
     waiting = -2.0  # an accepted t is above −1
 
-    def judged(i: Any, z: Array | None = None) -> Array:
-        t = c * (bits.normal_at(seed, counter, stream=2 * i + 1) if z is None else z)
+    def proposed(i: Any) -> Array:
+        return c * bits.normal_at(seed, counter, stream=2 * i + 1)
+
+    def judged(i: Any, t: Array) -> Array:
         u = bits.unit(*bits.words(seed, counter, stream=2 * i + 2))
         # The textbook's test, with its leading terms cancelled by hand, for large shapes.
         return jnp.where((t > -1) & (jnp.log(u) < 3 * d * log1p_tail(t)), t, waiting)
 
-    _, t = lax.while_loop(
-        lambda state: (state[0] < _MAX_ROUNDS) & jnp.any(state[1] == waiting),
-        lambda state: (state[0] + 1, jnp.where(state[1] == waiting, judged(state[0]), state[1])),
-        (np.uint32(1), jnp.full_like(d, waiting) if first_try is None else judged(0, first_try)),
-    )
+    @jax.jit
+    def attempt(i: Array) -> Array:
+        return judged(i, proposed(i))
+
+    def in_turn(t: Array) -> Array:
+        return lax.while_loop(
+            lambda state: (state[0] <= _ROUNDS) & jnp.any(state[1] == waiting),
+            lambda state: (
+                state[0] + 1,
+                jnp.where(state[1] == waiting, attempt(state[0]), state[1]),
+            ),
+            (np.uint32(1), t),
+        )[1]
+
+    def at_once(t: Array) -> Array:
+        """The same draws. Only the winner's number is kept, so that the rounds take no memory."""
+        rounds = 1 + bits.counters((_ROUNDS,))
+        winner = jax.vmap(lambda i: jnp.where(attempt(i) == waiting, _ROUNDS + 1, i))(rounds).min(0)
+        return jnp.where((t == waiting) & (winner <= _ROUNDS), proposed(winner), t)
+
+    t = jnp.full_like(d, waiting) if first_try is None else judged(0, c * first_try)
+    t = by_platform(t, cpu=in_turn, accelerator=at_once)
     return d, jnp.where(valid & (t != waiting), t, jnp.nan)
 
 
