@@ -13,8 +13,8 @@ import pytest
 
 import twistjax as tj
 from tests.helpers import KEY, YS, walk
-from twistjax._likelihood.estimator import Estimator
 from twistjax._programs import checkpoint
+from twistjax._programs import runs as programs
 
 POINTS = {"step": np.geomspace(0.2, 20, 12)}
 QUICK = {"params": {"step": [1.0, 2.0]}, "method": tj.Bootstrap()}
@@ -27,32 +27,44 @@ def sweep(path, key=KEY, model=None, observations=YS, **options):
 
 @pytest.fixture
 def runs(monkeypatch):
-    """Counts the runs, and interrupts at `limit`."""
-    counts, run = {"done": 0, "limit": np.inf}, Estimator.run
+    """Counts the launches, and interrupts at `limit`."""
+    counts, run = {"done": 0, "limit": np.inf}, programs.batch
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         if counts["done"] >= counts["limit"]:
             raise KeyboardInterrupt
         counts["done"] += 1
-        return run(*arguments)
+        return run(*arguments, **options)
 
-    monkeypatch.setattr(Estimator, "run", counted)
+    monkeypatch.setattr(programs, "batch", counted)
     monkeypatch.setenv("TWISTJAX_THREADS", "1")
     return counts
 
 
-@pytest.mark.parametrize("options", [RACE, QUICK | {"params": POINTS}], ids=["race", "plain"])
-def test_an_interrupted_sweep_goes_on(tmp_path, runs, options):
-    unbroken, path = sweep(None, **options), tmp_path / "new" / "sweep"
+STEP = {"free": ["step"], "bounds": {"step": (0, None)}, "progress": False}
+CALLS = {
+    "race": lambda path: sweep(path, **RACE),
+    "plain": lambda path: sweep(path, **QUICK | {"params": POINTS}),
+    "fit": lambda path: tj.maximize(KEY, walk(), YS, n_starts=1, checkpoint=path, **STEP),
+    "profile": lambda path: tj.profile(KEY, walk(), YS, "step", n_starts=1, checkpoint=path, **STEP),
+    "posterior": lambda path: tj.posterior(
+        KEY, walk(), YS, lambda p: -p["step"], n_samples=100, checkpoint=path, **STEP
+    ),
+}
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_an_interrupted_call_goes_on(tmp_path, runs, call):
+    unbroken, path = call(None), tmp_path / "new" / "sweep"
     whole = runs["done"]
     for _ in range(3):
         runs.update(done=0, limit=whole // 4)
         with pytest.raises(KeyboardInterrupt):
-            sweep(path, **options)
+            call(path)
     runs.update(done=0, limit=0.75 * whole)
-    chex.assert_trees_all_equal(sweep(path, **options), unbroken)
+    chex.assert_trees_all_equal(call(path), unbroken)
     runs.update(done=0, limit=0)
-    chex.assert_trees_all_equal(sweep(str(path), **options), unbroken)
+    chex.assert_trees_all_equal(call(str(path)), unbroken)
     assert list(path.parent.iterdir()) == [path]
 
 
@@ -61,10 +73,10 @@ def test_a_killed_process_leaves_a_file_that_another_reads(tmp_path, runs):
     script = f"""
 import jax, numpy as np, time, twistjax as tj
 from tests.helpers import KEY, YS, walk
-from twistjax._likelihood.estimator import Estimator
+from twistjax._programs import runs
 jax.config.update("jax_disable_most_optimizations", True)
-run = Estimator.run
-Estimator.run = lambda *a: time.sleep(0.05) or run(*a)
+run = runs.batch
+runs.batch = lambda *a: time.sleep(0.05) or run(*a)
 points = {{"step": np.linspace(1, 2, 100)}}
 tj.sweep(KEY, walk(), YS, points, method=tj.Bootstrap(), checkpoint={str(path)!r}, progress=False)
 """
@@ -161,9 +173,18 @@ def test_misuse(tmp_path):
         sweep(tmp_path, **QUICK)
 
 
-def test_a_panel(tmp_path):
+def test_a_file_of_another_version_is_used_with_a_notice(tmp_path, runs):
+    first = sweep(path := tmp_path / "sweep", **QUICK)
+    path.write_bytes(rewritten(path.read_bytes(), versions="twistjax 0.0, JAX 0.1"))
+    runs["limit"] = 0
+    with pytest.warns(tj.ModelWarning, match="saved by twistjax 0.0, JAX 0.1"):
+        chex.assert_trees_all_equal(sweep(path, **QUICK), first)
+
+
+def test_a_panel(tmp_path, runs):
     panel, data = tj.Panel({"a": walk(), "b": walk()}, shared=["step"]), {"a": YS, "b": -YS}
-    first, again = (sweep(tmp_path / "sweep", KEY, panel, data, **QUICK) for _ in range(2))
-    chex.assert_trees_all_equal(first, again)
+    first = sweep(tmp_path / "sweep", KEY, panel, data, **QUICK)
+    runs["limit"] = 0
+    chex.assert_trees_all_equal(sweep(tmp_path / "sweep", KEY, panel, data, **QUICK), first)
     with pytest.raises(ValueError, match="data"):
         sweep(tmp_path / "sweep", KEY, panel, {"a": YS, "b": YS}, **QUICK)

@@ -204,7 +204,7 @@ def test_each_unit_of_a_panel_has_its_own_rows():
     long = pd.concat({"a": U[20:24], "b": U[50:56]}).iloc[::-1]
     own = {unit: over(long[unit]) for unit in "ab"}
     for panel in (tj.Panel(own), tj.Panel({"a": MODEL, "b": MODEL}, shared=["u"])):
-        models = Units.of(panel, long).models()
+        models = Units.of(panel, long).models
         assert models["a"].params["u"][:4].tolist() == [20, 21, 22, 23]
         assert models["b"].params["u"][:6].tolist() == [50, 51, 52, 53, 54, 55]
     with pytest.raises(ValueError, match=r"unit 'a'.*has no labels"):

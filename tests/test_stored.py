@@ -14,7 +14,7 @@ import twistjax as tj
 from benchmarks import exact
 from tests import stored_calls as old
 from tests.helpers import KEY, assert_estimates
-from twistjax._likelihood.estimator import Estimator
+from twistjax._programs import runs
 
 NILE, FLOW = tj.models.local_level(), tj.datasets.nile()
 STATES = Path(__file__).parent / "states"
@@ -90,7 +90,7 @@ def test_a_sweeps_checkpoint_of_format_1_keeps_its_answers(tmp_path, monkeypatch
     errors = np.hypot(fits.standard_error, before.standard_error)
     assert np.all(abs(fits.log_likelihood - before.log_likelihood) < 4 * errors)
     assert (tmp_path / "sweep.format1").read_bytes() == source.read_bytes()
-    monkeypatch.delattr(Estimator, "run")
+    monkeypatch.delattr(runs, "batch")
     np.testing.assert_array_equal(
         old.CHECKPOINTED["sweep"](path).log_likelihood, fits.log_likelihood
     )
@@ -105,5 +105,6 @@ def test_a_checkpoint_still_knows_a_model_that_draws_uniforms(tmp_path):
     path = shutil.copy(STATES / "ca942a2_sweep_of_uniforms.checkpoint", tmp_path)
     options = {"method": tj.Bootstrap(), "n_particles": 16, "progress": False, "checkpoint": path}
     points = {"rate": np.array([0.2, 0.4])}
-    fits = tj.sweep(jax.random.key(0), model, np.arange(3.0), points, **options)
+    with pytest.warns(tj.ModelWarning, match="Its answers are kept"):
+        fits = tj.sweep(jax.random.key(0), model, np.arange(3.0), points, **options)
     np.testing.assert_allclose(fits.log_likelihood, [-1.7343684, -1.0670506], rtol=1e-6)

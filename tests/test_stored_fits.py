@@ -11,7 +11,6 @@ from scipy import linalg
 
 import twistjax as tj
 from tests.stored_calls import BY_UNIT, CHECKPOINTED, KEY, NORMAL, PANEL, PLAIN, YS
-from twistjax._programs.checkpoint import Journal
 
 pytestmark = pytest.mark.heavy
 
@@ -39,15 +38,12 @@ def assert_right(fit, data):
 
 @pytest.mark.parametrize("state", ["finished", "unfinished"])
 @pytest.mark.parametrize("call", INPUTS)
-def test_a_checkpoint_is_used_and_gives_the_maximum(call, state, tmp_path, monkeypatch):
-    read, recalled = Journal._read, []
-    monkeypatch.setattr(Journal, "_read", lambda *a: recalled.append(a[1]) or read(*a))
-    path = shutil.copy(STATES / f"ca942a2_{call}_{state}.checkpoint", tmp_path)
-    fit = CHECKPOINTED[call](path)
-    assert_right(fit, INPUTS[call][1])
-    assert len(recalled) > 1
-    if state == "finished":  # so that no run of the search was done again
-        assert fit.params["level"] == pytest.approx(stored("ca942a2_fits")[call].params["level"])
+def test_a_checkpoint_of_format_1_is_kept_and_its_runs_done_again(call, state, tmp_path):
+    source, path = STATES / f"ca942a2_{call}_{state}.checkpoint", tmp_path / "fit"
+    shutil.copy(source, path)
+    with pytest.warns(tj.ModelWarning, match="Runs that name no point are done again"):
+        assert_right(CHECKPOINTED[call](path), INPUTS[call][1])
+    assert (tmp_path / "fit.format1").read_bytes() == source.read_bytes()
 
 
 @pytest.mark.parametrize("name", ["fit", "panel_fit", "profile"])

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from twistjax._likelihood.looks import Look
+from twistjax._likelihood.pilots import Bounds
+from twistjax._likelihood.points import Points
 
 import twistjax as tj
 from tests import sweep_worker
 from tests.helpers import KEY, YS, assert_estimates, assert_unbiased, kalman, walk
-from twistjax._likelihood import cells
 from twistjax._likelihood.learn import Learner
 
 PLAIN = {"method": tj.Bootstrap()}
@@ -68,13 +68,13 @@ def test_given_its_particles_a_point_is_an_estimate():
 
 @pytest.mark.heavy
 def test_only_points_far_below_the_best_stop_early(monkeypatch):
-    learnt, twins = [], Learner.twins
-    monkeypatch.setattr(Learner, "twins", lambda *a: learnt.append(0) or twins(*a))
+    learnt, over = [], Learner.over
+    monkeypatch.setattr(Learner, "over", lambda *a, **k: learnt.append(0) or over(*a, **k))
     points = tj.grid(step=np.geomspace(0.1, 8, 16), noise=np.geomspace(0.1, 8, 16))
-    fits, truth = tj.sweep(KEY, walk(), YS, points, **NEAR), truths(points)
+    fits, truth = tj.sweep(KEY, walk(), YS, points, **NEAR, method=tj.Tilt()), truths(points)
     assert_right_near_the_top(fits, truth)
     assert fits.stopped_early[truth < truth.max() - 15].mean() > 0.9
-    assert 0 < len(learnt) < len(truth) / 4
+    assert 0 < len(learnt) < 16
     assert np.isfinite(fits.standard_error).all()
 
 
@@ -127,18 +127,16 @@ def test_points_that_fail_do_not_stop_the_others():
 
 
 def test_bounds_allow_for_noise_and_for_failure():
-    lower, upper = Look(
+    lower, upper = Bounds(
         *np.array([[4, 4, 4], [-9, -9, -np.inf], [0, 9, 0], [0, 9, 0]])[..., None]
-    ).bounds()
+    ).of_the_total()
     assert lower.tolist() == [-9, -13.5, -np.inf] and upper.tolist() == [-9, 0, np.inf]
 
 
-def test_cells_cover_the_points_whatever_their_scales():
-    points = tj.grid(a=np.geomspace(1e-9, 1, 8), b=np.linspace(0, 1e6, 8), c=[np.ones(3)])
-    places = cells.coordinates(jax.device_get(points))
-    found = cells.cells(places, 4)
-    assert sorted(np.concatenate(found)) == list(range(64))
-    np.testing.assert_allclose([np.ptp(places[cell], axis=0) for cell in found], 1 / 7)
+def test_points_get_the_scale_on_which_they_are_evenly_spread():
+    a, b = np.geomspace(1e-9, 1, 8), np.linspace(1, 1e6, 8)
+    found = Points.listed({0: a, 1: np.ones((8, 3)), 2: b}, 8).coordinates
+    np.testing.assert_allclose(found, np.c_[np.log(a), b])
 
 
 def test_a_tolerance_under_jit_vmap_and_grad():

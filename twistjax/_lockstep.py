@@ -47,7 +47,7 @@ class _Call(NamedTuple):
 
 def _is_flag(a: Any) -> bool:
     """It is kept out of the batch, or else a branch on it would run both ways."""
-    return np.ndim(a) == 0 and np.result_type(a) == bool
+    return np.ndim(a) == 0 and np.result_type(a) == np.bool_
 
 
 def _launched(calls: list[_Call], width: int) -> Any:

@@ -9,7 +9,7 @@ LARGE, PLAIN_PARTICLES = 1024, 8192  # those of an estimate's twisted and plain 
 # A twisted run and a backward pass: for any model, and for each operation of its plain run.
 _COMPILING, _COMPILING_EACH = 2e11, 7e7
 _LEARNING, _RELEARNING = 100_000, 15_000  # in plain particles, and in twisted ones from a start
-_SMALL_RUNS = 1.4  # their cost for each particle in a batch, over that of a large run
+_IDLE_PARTICLES = 45  # what each run of a batch costs beside its own particles
 
 
 def compiling(n_operations: int) -> float:
@@ -30,7 +30,8 @@ def relearning(twisted_run: float, n_particles: int) -> float:
 
 
 def overhead(n_particles: int) -> float:
-    return _SMALL_RUNS if n_particles < LARGE else 1.0
+    """What a run costs, over what its operations count."""
+    return 1 + _IDLE_PARTICLES / n_particles
 
 
 def repays_large_runs(work: float, n_particles: int, n_operations: int) -> bool:

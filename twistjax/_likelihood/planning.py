@@ -48,9 +48,7 @@ class Plan(NamedTuple):
     @property
     def noise(self) -> float:
         """The variance of a value."""
-        return float(
-            np.logaddexp(self.variance, np.log(self.n_runs - 1 or 1e-300)) - np.log(self.n_runs)
-        )
+        return math.log1p(math.expm1(min(self.variance, 100)) / self.n_runs)
 
     def nearest(self, coordinates: np.ndarray) -> np.ndarray:
         """For each point, the twist whose region makes it likeliest."""
@@ -84,8 +82,8 @@ def seeds_from(rng: Rng, *shape: int) -> np.ndarray:
 def _squares(pairs: np.ndarray, by_stretch: bool) -> np.ndarray:
     """Each pair's estimate of a run's variance. It is NaN if both failed, and inf if one did."""
     is_alive, gaps = np.isfinite(pairs).all(2), pairs[:, 0] - pairs[:, 1]
-    # A plain run's stretches are nearly independent. They overstate the scatter of a sharp twist.
-    squares = np.maximum(gaps.sum(1) ** 2, (gaps**2).sum(1) / (1 if by_stretch else 3)) / 2
+    # A plain run's stretches are nearly independent, so they tell more of its variance.
+    squares = np.maximum(gaps.sum(1) ** 2, by_stretch * (gaps**2).sum(1)) / 2
     return np.where(is_alive.all(1), squares, np.where(is_alive.any(1), np.inf, np.nan))
 
 
@@ -98,7 +96,7 @@ def _typical(squares: np.ndarray) -> float:
 
 
 class Planner:
-    """`used` are like the points that the caller will ask for. `sample` fills a region around them."""
+    """`used` are like the points that will be asked for. `sample` fills a region around them."""
 
     def __init__(
         self,

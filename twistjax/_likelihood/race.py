@@ -121,7 +121,7 @@ class Race:
     def _tried(
         self, ways: dict[Task, tuple[Twists, int]], more: dict[Task, int] | None = None
     ) -> dict[Task, _Trial]:
-        """By new pilots; or by so many `more` than each has had. Two show a plain run's variance."""
+        """By new pilots; or by so many `more`. Two show a plain run's variance."""
         self.stage += 1
 
         def seeds(task: Task) -> np.ndarray:
@@ -271,10 +271,18 @@ class Race:
             self.is_disputed[task] |= own.contradicts(Bounds.of(trial.pilots), self.share / 2)
         return [task for task in ways if self.is_disputed[task]]
 
-    def _needed(self, trial: _Trial) -> float:
+    def _pilots(self, task: Task) -> Pilots:
+        """Of many tasks, some have quiet pilots by chance. So none counts as quieter than the mean
+        of those around it that are run in the same way."""
+        own, near = self.trials[task], [self.trials[q, task[1]] for q in self._around(task[0])]
+        alike = [min(t.pilots.variance, LOW_VARIANCE) for t in (own, *near) if t[:2] == own[:2]]
+        return own.pilots._replace(variance=max(own.pilots.variance, sum(alike) / len(alike)))
+
+    def _needed(self, task: Task) -> float:
         """The runs of an answer. Without a tolerance, they have the particles of an estimate's."""
         if self.tolerance:
-            return float(trial.pilots.needed(np, self.share))
+            return float(self._pilots(task).needed(np, self.share))
+        trial = self.trials[task]
         return self.n_replicates * max(self._usual(trial) / trial.n_particles, 1)
 
     def _usual(self, trial: _Trial) -> int:
@@ -289,7 +297,7 @@ class Race:
         many = {
             t
             for t, trial in live.items()
-            if self._needed(trial) * trial.n_particles >= self.n_replicates * costs.LARGE
+            if self._needed(t) * trial.n_particles >= self.n_replicates * costs.LARGE
         }
         work = sum(self._work(t, live[t]) for t in many if live[t].n_particles < costs.LARGE)
         repays, found = costs.repays_large_runs(work, costs.SMALL, self.n_operations), {}
@@ -309,7 +317,7 @@ class Race:
                 found[task] = sizes[0]
             elif n < costs.LARGE and task in many and repays:
                 found[task] = costs.LARGE
-            elif MOST_RUNS < self._needed(trial) < 8 * MOST_RUNS * usual / n:
+            elif MOST_RUNS < self._needed(task) < 8 * MOST_RUNS * usual / n:
                 found[task] = sizes[0]
         return found
 
@@ -318,7 +326,7 @@ class Race:
         more = {}
         for task in self._live() if self.tolerance else ():
             trial = self.trials[task]
-            wanted = min(2 * math.ceil(trial.pilots.wanted(np, self.share) / 2), MOST_PILOTS)
+            wanted = min(2 * math.ceil(self._pilots(task).wanted(np, self.share) / 2), MOST_PILOTS)
             if trial.pilots.n < wanted and trial.pilots.level > -np.inf:
                 more[task] = int(min(wanted - trial.pilots.n, 3 * trial.pilots.n))
         self._adopt(self._tried({task: self.trials[task][:2] for task in more}, more), always=True)
@@ -326,12 +334,13 @@ class Race:
 
     def _counts(self, point: int) -> Iterable[int]:
         """The runs of each unit's answer."""
-        trials, group = [self.trials[point, u] for u in range(self.shape[1])], self.n_replicates
+        tasks, group = [(point, u) for u in range(self.shape[1])], self.n_replicates
+        trials = [self.trials[task] for task in tasks]
         if self.is_stopped[point]:
             return [LEAST_RUNS] * len(trials)
         if not self.tolerance:
-            return [round(self._needed(trial)) for trial in trials]
-        pilots = Pilots(*np.transpose([trial.pilots[:3] for trial in trials]), None)
+            return [round(self._needed(task)) for task in tasks]
+        pilots = Pilots(*np.transpose([self._pilots(task)[:3] for task in tasks]), None)
         cost, sizes = np.transpose([(trial.cost, trial.n_particles) for trial in trials])
         shares = sharing.shares(pilots, cost, self.tolerance, group)
         return runs_for(np, pilots, shares, sizes, group).tolist()

@@ -108,7 +108,7 @@ class Runner:
         """They are those of a program that learns, where one has runs of this size."""
         settings = learning = self.estimator.settings(twist)
         if twist and n == self._shape(unit)[1]:
-            learning = self._learner.regional_settings(*self.units.pairs[unit])
+            learning = self._learner.regional_settings(*self.units.pairs[unit], twist)
         learns = n == learning.n_particles
         kept = {"history": learns and learning.history, "can_learn": learns and learning.can_learn}
         return launches.for_answers(dataclasses.replace(settings, n_particles=n, **kept))  # type: ignore[arg-type]

@@ -18,6 +18,7 @@ from twistjax._fitting.trust_region.hills import Hill, disagreement, is_near, me
 from twistjax._fitting.trust_region.intervals import likelihood_intervals
 from twistjax._fitting.trust_region.matrices import conditional
 from twistjax._fitting.trust_region.objective import TOLERANCE, Objective
+from twistjax._fitting.trust_region.ridge import Ridge
 from twistjax._fitting.trust_region.search import search
 from twistjax._likelihood.verdict import Verdict
 from twistjax._status import Status
