@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from twistjax._filter.scouts import Debts
 from twistjax._filter.settings import Settings
@@ -146,18 +147,18 @@ class Trend(NamedTuple):
     u. The leaf becomes a + u·shift, or a·exp(u·growth), which keeps its sign.
     """
 
-    shifts: tuple[Array | None, ...]
-    growths: tuple[Array | None, ...]
+    shifts: tuple[Any, ...]
+    growths: tuple[Any, ...]
 
-    def at(self, rows: PyTree, u: Array) -> PyTree:
+    def at(self, rows: PyTree, u: ArrayLike) -> PyTree:
         xp = control.library(self, rows, u)
-        u = xp.clip(xp.nan_to_num(u), -_FARTHEST, _FARTHEST)
+        near = xp.clip(xp.nan_to_num(u), -_FARTHEST, _FARTHEST)
 
         def leaf(a: Array, shift: Array | None, growth: Array | None) -> Array:
             if shift is not None:
-                return a + xp.tensordot(u.astype(shift.dtype), shift, 1)
+                return a + xp.tensordot(near.astype(shift.dtype), shift, 1)
             if growth is not None:
-                return a * xp.exp(xp.tensordot(u.astype(growth.dtype), growth, 1))
+                return a * xp.exp(xp.tensordot(near.astype(growth.dtype), growth, 1))
             return a
 
         leaves, structure = jax.tree.flatten(rows)
@@ -183,7 +184,7 @@ class Twist:
     _is_idle: Any = None  # whether `estimate` measured plain runs to be better, if it measured
     _trend: Trend | None = None  # if it was learnt for a region, whose centre has `_rows`
 
-    def _at(self, u: Array) -> "Twist":
+    def _at(self, u: ArrayLike) -> "Twist":
         """The ordinary twist for the place `u` in its region."""
         return self if self._trend is None else self._with(self._trend.at(self._rows, u))
 

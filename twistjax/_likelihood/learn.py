@@ -415,6 +415,7 @@ def learn_twist(
     if state is not None:
         check_state(state)
     if start is not None:
+        assert isinstance(start._sampler, Method)
         method = start._sampler
     learner = Learner(method, _checks.particle_count("n_particles", n_particles), n_iterations)
     model, series, _ = resuming(model, observations, missing, state, gives_states=False)

@@ -134,7 +134,7 @@ def _batch(
     seeds: Array,
     model: Model,
     params: PyTree,
-    places: Array | None,
+    places: Any,
     series: Series,
     twist: Twist | None,
     settings: Settings,
@@ -148,10 +148,10 @@ def _batch(
 
 
 def batch(
-    seeds: Array,
+    seeds: Any,
     model: Model,
     params: PyTree,
-    places: Array,
+    places: Any,
     series: Series,
     twist: Twist | None,
     settings: Settings,
@@ -235,10 +235,10 @@ def _pooled(
 
 
 def pooled(
-    seeds: Array,
+    seeds: Any,
     model: Model,
     params: PyTree,
-    places: Array,
+    places: Any,
     series: Series,
     twist: Twist,
     history: PyTree,

@@ -11,7 +11,7 @@ from jax import Array
 
 from twistjax._numerics.linalg import dot
 from twistjax._numerics.weights import Weights, log_add, weigh
-from twistjax._twists.pool import Pool
+from twistjax._twists.pool import ALONE, Pool
 
 _POWERS = (1.0, 0.7, 0.4)
 
@@ -37,7 +37,7 @@ def chi2(proposals: Array, posterior: Weights) -> Array:
 
 
 def choose(
-    prior: Weights, posterior: Weights, log_q: Array, deltas: Sequence[float], pool: Pool
+    prior: Weights, posterior: Weights, log_q: Array, deltas: Sequence[float], pool: Pool = ALONE
 ) -> tuple[Array, Array, Array]:
     """The power of q and the δ that minimise χ², the relative variance of ψ*/ψ; and that χ².
 

@@ -20,7 +20,6 @@ from twistjax._numerics import control
 from twistjax._numerics import linalg as la
 from twistjax._numerics.particles import PyTree
 
-
 _RIDGE = 1e-3  # on a slope in u, so that a direction in which the places do not vary gets none
 _MOST_GROWTH = 1.5  # in a log, for each unit of u: a faster one is the luck of a few runs
 
@@ -118,7 +117,7 @@ class Region(Pool):
         return Region._of(self.terms, self.own, self._gathered(is_sound, False))
 
     @property
-    def n_runs(self) -> Array:  # type: ignore[override]
+    def n_runs(self) -> Array:
         return jnp.maximum(self.is_in.astype(self.own.dtype).sum(), 1)
 
     def _gathered(self, a: Array, otherwise: Any = 0) -> Array:
