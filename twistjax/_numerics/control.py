@@ -78,7 +78,7 @@ def fori_loop(
     return while_loop(
         lambda pair: pair[0] < n,
         lambda pair: (pair[0] + 1, turn(*pair)),
-        (np.asarray(start, n.dtype), state),
+        (jnp.asarray(start, n.dtype), state),
         most - start,
         is_cheap,
     )[1]
