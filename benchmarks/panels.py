@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 
 import twistjax as tj
 from benchmarks import measure, panel_problems, published
-from twistjax._panels import maximize as fitting
+from twistjax._fitting.newton import fitter as fitting
 
 KEY = jax.random.key(0)
 FAR = {"r": 0.3, "sigma": 0.1 / 3, "tau": 0.3}  # off by a factor of 3

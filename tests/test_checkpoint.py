@@ -46,7 +46,9 @@ CALLS = {
     "race": lambda path: sweep(path, **RACE),
     "plain": lambda path: sweep(path, **QUICK | {"params": POINTS}),
     "fit": lambda path: tj.maximize(KEY, walk(), YS, n_starts=1, checkpoint=path, **STEP),
-    "profile": lambda path: tj.profile(KEY, walk(), YS, "step", n_starts=1, checkpoint=path, **STEP),
+    "profile": lambda path: tj.profile(
+        KEY, walk(), YS, "step", n_starts=1, checkpoint=path, **STEP
+    ),
     "posterior": lambda path: tj.posterior(
         KEY, walk(), YS, lambda p: -p["step"], n_samples=100, checkpoint=path, **STEP
     ),

@@ -118,7 +118,7 @@ def test_inside_sharded_programs():
 
 @pytest.mark.parametrize("resampler", resampling.RESAMPLERS)
 def test_no_loop_grows_with_the_particles_on_cuda(resampler, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("TWISTJAX_ACCELERATOR", "1")
     model = walk().replace(
         transition=lambda key, p, x, t: x + jax.random.randint(key, (3,), -1, 2).sum()
     )
@@ -129,7 +129,7 @@ def test_no_loop_grows_with_the_particles_on_cuda(resampler, monkeypatch):
         ).log_likelihood
 
     text = jax.export.export(jax.jit(run), platforms=["cuda"])(KEY).mlir_module()
-    assert text.count("stablehlo.while") == 2  # over time, and the one turn that resamples
+    assert text.count("stablehlo.while") == 1  # over time
 
 
 def test_the_accelerators_sum_agrees_with_the_cpus():
@@ -142,6 +142,6 @@ def test_the_accelerators_sum_agrees_with_the_cpus():
 
 
 def test_the_accelerators_branches_give_the_right_answer(monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+    monkeypatch.setenv("TWISTJAX_ACCELERATOR", "1")
     options = {"method": tj.Bootstrap(), "resampler": "residual", "n_particles": 1001}
     assert_estimates(tj.estimate(KEY, walk(), YS, **options), kalman(walk(), YS)[0])

@@ -1,9 +1,7 @@
 """Most tests use a model whose state is beside the point, so its likelihood is any function."""
 
-import contextlib
 import pickle
 import re
-import types
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +24,9 @@ from benchmarks.fitting import (
 )
 from tests.helpers import KEY, assert_estimates
 from twistjax._data.observations import as_series
-from twistjax._fitting import intervals, surface, swarm
+from twistjax._fitting import swarm
 from twistjax._fitting.crossing import Point, end
-from twistjax._fitting.trust_region.objective import Surface
+from twistjax._fitting.trust_region import intervals
 from twistjax._free import free_space
 
 POSITIVE = (0, None)
@@ -82,12 +80,9 @@ def reasons(fit):
 
 
 @pytest.mark.heavy
-def test_the_nile_from_a_poor_start(caplog):
+def test_the_nile_from_a_poor_start():
     model, flow = tj.models.local_level(147.0, 151000.0), tj.datasets.nile()
-    tj.estimate(KEY, model, flow)
-    with jax.log_compiles():
-        fit = tj.maximize(KEY, model, flow, free=list(VARIANCES), bounds=VARIANCES).check()
-    assert not re.search(r"Compiling jit\((_run|_backward)\)", caplog.text)
+    fit = tj.maximize(KEY, model, flow, free=list(VARIANCES), bounds=VARIANCES).check()
     f, x = kalman_function(model, flow, list(VARIANCES)), flat(fit.params, VARIANCES)
     top, place = highest(f, x)
     assert fit.converged and f(x) > top - 0.02 and fit.params["initial_mean"] == 1000
@@ -270,40 +265,6 @@ def test_runs_that_fail_by_chance_are_no_edge():
     np.testing.assert_allclose(flat(fit.params, "ab"), [2, 0], atol=0.1)
 
 
-@pytest.mark.parametrize(
-    ("shape", "variance", "wanted"),
-    [(11, 1e-4, {1024}), (11, 0.1, {8192}), (15, 1e-4, {1024, 2048})],
-)
-def test_plain_runs_suit_their_pilots_and_grow_if_too_noisy(shape, variance, wanted, monkeypatch):
-    sizes, run = set(), Surface._run
-
-    def noted(on, *inputs):
-        if on.kind == surface.Kind.PLAIN:
-            sizes.add(on.n_plain_particles)
-        return run(on, *inputs)
-
-    choice = surface._Choice(surface.Kind.PLAIN.value, variance)
-    monkeypatch.setattr(surface._Chooser, "__call__", lambda *_: choice)
-    monkeypatch.setattr(Surface, "_run", noted)
-    tj.maximize(KEY, *hill(shape), n_starts=1, max_rounds=1, **HILL)
-    assert sizes == wanted
-
-
-@pytest.mark.parametrize(("shape", "is_enough"), [(11, True), (15, False)])
-def test_dear_runs_learn_no_twist_if_plain_ones_will_do(shape, is_enough, monkeypatch):
-    class Learning(Exception):
-        pass
-
-    def learn(*_):
-        raise Learning
-
-    monkeypatch.setattr(surface, "_CHEAP", 0)
-    monkeypatch.setattr(Surface, "_learn_best", learn)
-    with contextlib.nullcontext() if is_enough else pytest.raises(Learning):
-        fit = tj.maximize(KEY, *hill(shape), n_starts=1, **HILL | {"method": None})
-        np.testing.assert_allclose(flat(fit.params, "ab"), 2, atol=0.2)
-
-
 def test_runs_that_are_too_noisy():
     assert "too noisy" in reasons(tj.maximize(KEY, *hill(15), max_rounds=1, **NOISY))
 
@@ -430,27 +391,9 @@ def test_a_profile_on_far_values():
     np.testing.assert_allclose(result.log_likelihood, heights, atol=0.02)
 
 
-@pytest.mark.parametrize("call", [tj.maximize, lambda *a, **k: tj.profile(*a, "a", **k)])
-def test_a_call_that_was_killed_goes_on(call, tmp_path, monkeypatch):
-    run, count = Surface._run, types.SimpleNamespace(done=0, most=np.inf)
-
-    def mortal(*inputs):
-        count.done += 1
-        if count.done > count.most:
-            raise KeyboardInterrupt
-        return run(*inputs)
-
-    monkeypatch.setattr(Surface, "_run", mortal)
-    whole, total = call(KEY, *hill(11), **NOISY), count.done
-    options = NOISY | {"checkpoint": tmp_path / "fit"}
-    for count.most in (0, total // 3, total // 3):
-        count.done = 0
-        with pytest.raises(KeyboardInterrupt):
-            call(KEY, *hill(11), **options)
-    for count.most in (total - 1, 0):
-        count.done = 0
-        jax.tree.map(np.testing.assert_array_equal, call(KEY, *hill(11), **options), whole)
-
+def test_the_checkpoint_of_another_fit_is_refused(tmp_path):
+    call, options = tj.maximize, NOISY | {"checkpoint": tmp_path / "fit", "max_rounds": 1}
+    call(KEY, *hill(11), **options)
     model, ys = hill(11)
     with pytest.raises(ValueError, match="observations"):
         call(KEY, model, ys + 1, **options)

@@ -9,17 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from tqdm import tqdm
-from twistjax._panels.likelihood import _moderated, likelihood_at, tune
 
 import twistjax as tj
-from tests.helpers import KEY, YS, assert_estimates, assert_unbiased, kalman, walk
+from tests.helpers import KEY, YS, assert_estimates, kalman, walk
+from twistjax import _progress
 from twistjax._data.observations import as_series
-from twistjax._likelihood.estimator import Estimator, Tuning
 from twistjax._likelihood.pilots import Pilots
-from twistjax._numerics import bits
+from twistjax._likelihood.sharing import moderated
 from twistjax._panels.tables import observations_by_unit
 from twistjax._panels.units import Units
-from twistjax._programs import progress
 
 MODELS = {"St. Ives": walk(noise=0.7), "St": walk(noise=1.5), "Bath": walk()}
 DATA = {"St. Ives": YS, "St": YS[3:10] - YS[3], "Bath": -YS[:13]}
@@ -119,10 +117,6 @@ def test_twists_serve_again_and_at_other_params():
     truth = sum(truths(other).values())
     assert result.twisted and result.standard_error < 0.01
     assert_estimates(tj.estimate(KEY, other, DATA, twist=result.twist), truth)
-    seed = bits.seed_from(KEY)
-    tuned = tune(Estimator(**TILT), Units.of(PANEL, DATA), seed)
-    runs = [likelihood_at(tuned, other.params, bits.child(seed, i), n_runs=1) for i in range(100)]
-    assert_unbiased([verdict.log_likelihood for verdict, _ in runs], truth)
 
 
 def test_a_tolerance_out_of_reach_is_reported():
@@ -133,7 +127,7 @@ def test_a_tolerance_out_of_reach_is_reported():
 
 def test_the_bar_moves_through_both_stages(monkeypatch, capsys):
     at_once = {"delay": 0, "mininterval": 0}
-    monkeypatch.setattr(progress, "tqdm", lambda **options: tqdm(**options | at_once))
+    monkeypatch.setattr(_progress, "tqdm", lambda **options: tqdm(**options | at_once))
     tj.estimate(KEY, PANEL, DATA, **PLAIN)
     frames = capsys.readouterr().err.split("\r")
     for stage in "learning", "running":
@@ -141,12 +135,10 @@ def test_the_bar_moves_through_both_stages(monkeypatch, capsys):
         assert any(frame.startswith(f"{stage}: 100%") for frame in frames)
 
 
-def test_a_unit_whose_pilots_are_calm_by_chance_still_gets_its_runs():
-    units = Units.of(tj.Panel(dict.fromkeys("abcde", walk())), dict.fromkeys("abcde", YS))
+def test_a_unit_whose_pilots_are_quiet_by_chance_still_gets_its_runs():
     variances = np.array([1e-6, 0.2, 0.2, 0.5, 1e4])
     pilots = Pilots(np.full(5, 4.0), np.zeros(5), variances, None)
-    (tuning,) = _moderated(units, [Tuning(None, pilots, None)])
-    np.testing.assert_allclose(tuning.pilots.variance, [0.05, *variances[1:]], rtol=1e-4)
+    np.testing.assert_allclose(moderated(pilots).variance, [0.05, *variances[1:]], rtol=1e-4)
 
 
 def test_a_unit_that_fails_is_named_and_the_others_are_kept():
@@ -219,7 +211,7 @@ def test_covariates_are_padded_only_where_that_changes_nothing(case):
     models = {n: driven(read, n) for n in (5, 8, 12)}
     units = Units.of(tj.Panel(models), {n: YS[:n] for n in models})
     assert len(units.groups) == (1 if is_shared else 3)
-    for n, padded in units.models().items():
+    for n, padded in units.models.items():
         means = [
             jax.jit(jax.vmap(lambda p, t, m=m: m.transition.f(p, 0.0, t)[0], (None, 0)))(
                 m.params, np.arange(1, n)

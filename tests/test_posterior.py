@@ -62,21 +62,21 @@ def test_noisy_runs_are_pooled_or_twisted(noise, method):
 
 
 @pytest.mark.heavy
-def test_twists_are_spread_over_the_posterior(monkeypatch):
-    learnt_at, best = [], Learner.best
+def test_a_twist_is_learnt_over_the_whole_posterior(monkeypatch):
+    learnt_at, over = [], Learner.over
 
-    def noted(self, loops, model, *inputs):
-        learnt_at.append(float(model.params["step"]))
-        return best(self, loops, model, *inputs)
+    def noted(self, loops, model, series, seed, params, *inputs, **options):
+        learnt_at.append(params["step"])
+        return over(self, loops, model, series, seed, params, *inputs, **options)
 
-    monkeypatch.setattr(Learner, "best", noted)
+    monkeypatch.setattr(Learner, "over", noted)
     options = {"n_samples": 1000, "method": tj.Tilt(), **STEP}
     result = tj.posterior(KEY, walk(noise=0.02), YS[:10], step_prior, **options)
     values = np.arange(0.025, 6, 0.05)
     masses = np.exp([kalman(walk(noise=0.02, step=v), YS[:10])[0] - v for v in values])
     assert_matches(result, "step", values, masses / masses.sum())
     low, high = np.quantile(result.samples["step"], [0.1, 0.9])
-    assert min(learnt_at[-7:]) < low and high < max(learnt_at[-7:])
+    assert min(learnt_at[-1]) < low and high < max(learnt_at[-1]) and len(learnt_at) < 10
 
 
 @pytest.mark.heavy

@@ -119,7 +119,7 @@ def test_a_nan_neighbour_under_vmap(method):
 
 
 def test_lowers_for_cuda_under_strict_rules(method, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("TWISTJAX_ACCELERATOR", "1")
     model, ys, _ = problems.linear(length=6)
     run = jax.jit(lambda key, model: tj.estimate(key, model, ys, method=method).log_likelihood)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

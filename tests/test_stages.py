@@ -106,7 +106,7 @@ def test_an_invalid_draw_is_named(twist):
 
 @pytest.mark.parametrize("x64", [False, True])
 def test_it_lowers_for_cuda_under_strict_rules(x64, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("TWISTJAX_ACCELERATOR", "1")
     with (
         jax.enable_x64(x64),
         jax.numpy_rank_promotion("raise"),

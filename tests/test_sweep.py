@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from twistjax._likelihood.pilots import Bounds
-from twistjax._likelihood.points import Points
 
 import twistjax as tj
 from tests import sweep_worker
 from tests.helpers import KEY, YS, assert_estimates, assert_unbiased, kalman, walk
 from twistjax._likelihood.learn import Learner
+from twistjax._likelihood.pilots import Bounds
+from twistjax._likelihood.points import Points
 
 PLAIN = {"method": tj.Bootstrap()}
 NEAR = {"tolerance": 0.1, "within": 3}

@@ -23,7 +23,7 @@ from twistjax._filter.twist import Crossing, Move, Sampler, Step
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, log_potentials
-from twistjax._numerics import bits, control, devices, particles
+from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import RESAMPLERS
 from twistjax._numerics.weights import Weights, average, equal, times, weigh
@@ -156,7 +156,6 @@ def _observe(
 
 
 @remembering()
-@devices.tracing()
 def run_filter(
     seed: bits.Seed,
     model: Model,

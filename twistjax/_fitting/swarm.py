@@ -89,7 +89,9 @@ def wander(
         def resample(state: Any) -> Any:
             return *particles.take(state[:2], systematic(choosing, weights.linear)), equal(n).log
 
-        x, offsets, log_w = control.when(weights.ess < n / 2, resample, (x, offsets, weights.log))
+        x, offsets, log_w = control.when(
+            weights.ess < n / 2, resample, (x, offsets, weights.log), is_cheap=True
+        )
         noise = bits.unit(bits.child_word(stepping[0], bits.counters((d, n)))) - 0.5
         return (x, offsets + dot(step, math.sqrt(12) * noise), log_w), record
 

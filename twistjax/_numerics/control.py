@@ -106,7 +106,7 @@ def stored(tree: T) -> T:
 
 
 def fold(
-    item: Callable[[Any], T], merge: Callable[[Any, T, T], T], n: Array, peel: bool, most: int = 6
+    item: Callable[[Any], T], merge: Callable[[Any, T, T], T], n: Array, most: int, peel: bool
 ) -> T:
     """Merge `item(0)` … `item(n − 1)`, 1 ≤ n ≤ `most`. To `peel` is faster, but compiles twice."""
     zero = jnp.zeros_like(n)

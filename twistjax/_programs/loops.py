@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from twistjax._compiled import program
 from twistjax._data.observations import Series
@@ -48,17 +47,6 @@ class OnHost:
         return stacked(on_threads(f, list(np.arange(n, dtype=np.int32)), self.n_threads))
 
 
-@custom_vmap
-def _for_any_member(condition: Array) -> Array:
-    """So that under `vmap` a branch is skipped if no member of the batch takes it."""
-    return condition
-
-
-@_for_any_member.def_vmap
-def _(size: int, is_batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _for_any_member(condition.any()), False
-
-
 @dataclasses.dataclass(frozen=True)
 class InGraph:
     xp: ClassVar[Any] = jnp
@@ -86,7 +74,7 @@ class InGraph:
             def nothing(indices: Array) -> T:
                 return jax.tree.map(jnp.zeros_like, block.eval_shape(indices))
 
-            return lax.cond(_for_any_member(indices[0] < n), block, nothing, indices)
+            return lax.cond(control.for_any_member(indices[0] < n), block, nothing, indices)
 
         indices = jnp.arange(most + -most % width, dtype=np.int32).reshape(-1, width)
         rows = lax.map(if_needed, indices)

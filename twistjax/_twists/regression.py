@@ -1,10 +1,12 @@
 """Weighted least squares on particles."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from twistjax._numerics import bits, devices
 from twistjax._numerics import linalg as la
 from twistjax._numerics.weights import Weights, average, weigh
 from twistjax._twists.pool import ALONE, Pool
@@ -21,11 +23,25 @@ def cooled(weights: Weights, least_ess: Array | float) -> Array:
         i, power, _ = state
         return i + 1, power * _COOLING, weigh(power * weights.log).linear
 
-    return lax.while_loop(
-        lambda state: (state[0] < _MAX_COOLINGS) & (least_ess * jnp.sum(state[2] ** 2) > 1),
-        cool,
-        (jnp.int32(0), jnp.full((), _COOLING, weights.log.dtype), weights.linear),
-    )[2]
+    def is_uneven(linear: Array) -> Array:
+        return least_ess * jnp.sum(linear**2) > 1
+
+    def in_turn() -> Array:
+        return lax.while_loop(
+            lambda state: (state[0] < _MAX_COOLINGS) & is_uneven(state[2]),
+            cool,
+            (jnp.int32(0), jnp.full((), _COOLING, weights.log.dtype), weights.linear),
+        )[2]
+
+    def at_once() -> Array:
+        powers = _COOLING ** (1 + bits.counters((_MAX_COOLINGS,)).astype(weights.log.dtype))
+        uneven = jax.vmap(lambda power: is_uneven(weigh(power * weights.log).linear))(powers)
+        power = jnp.max(jnp.where(uneven, powers[-1], powers))
+        return jnp.where(
+            is_uneven(weights.linear), weigh(power * weights.log).linear, weights.linear
+        )
+
+    return devices.by_platform(cpu=in_turn, accelerator=at_once)
 
 
 def centred(z: Array, weights: Array, pool: Pool = ALONE) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jax import Array
 
 from twistjax._kernels.base import Site
 from twistjax._kernels.steering.laws import BOOST, LAWS
-from twistjax._numerics import bits, keys
+from twistjax._numerics import bits, devices, keys
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.contexts import tracing_context
 from twistjax._tracing.interpreter import n_slots
@@ -79,11 +79,15 @@ _KNOWN: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("
 
 @contextlib.contextmanager
 def remembering(store: dict[Any, Any] | None = None) -> Iterator[None]:
-    """Trace each simulator once within this block, or once for as long as `store` is kept."""
+    """Trace each simulator once within this block, or once for as long as `store` is kept.
+
+    All is traced under the same settings, so that one trace serves every program.
+    """
     known = _KNOWN.get(None) if store is None else store
     token = _KNOWN.set({} if known is None else known)
     try:
-        yield
+        with devices.tracing():
+            yield
     finally:
         _KNOWN.reset(token)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from twistjax._numerics import control, particles
 from twistjax._numerics import linalg as la
@@ -124,7 +124,7 @@ def _several(family: Quadratic, sample: Sample, one: Modes, error: Array) -> Mod
 
     shares = jnp.full((MOST_MODES, len(levelled)), -jnp.inf, z.dtype).at[0].set(0)
     start = _Search(one, shares, jnp.zeros_like(shares), 0 * one.n, one, _cost(error, one.n))
-    return lax.while_loop(may_help, split, start).best
+    return control.while_loop(may_help, split, start, MOST_MODES - 1).best
 
 
 def _cost(error: Array | float, n: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 
@@ -102,7 +102,7 @@ def _picked(
         return below + share, particles.choose(below <= u, (jnp.full(n, k), new), pick)
 
     start = jnp.zeros(n), (jnp.zeros(n, np.int32), whole)
-    return lax.fori_loop(np.int32(0), n_modes, consider, start)[1]
+    return control.fori_loop(0, n_modes, consider, start, MOST_MODES, is_cheap=True)[1]
 
 
 def _log_share(modes: Modes, mode: Array, x: PyTree, log_scale: Array, log_floor: Array) -> Array:
@@ -196,7 +196,9 @@ class Tilt(DefendedMethod):
             return jax.tree.map(lambda a, b: a.at[k].set(b[0]), stack, new)
 
         peel = not kernel.is_linearised
-        return control.fold(lambda k: control.repeat(item(k), self._room), store, n, peel)
+        return control.fold(
+            lambda k: control.repeat(item(k), self._room), store, n, MOST_MODES, peel
+        )
 
     def _plan(self, kernel: Tiltable, site: Site, row: Row) -> _Plan:
         def one(k: Array) -> PyTree:
@@ -228,11 +230,13 @@ class Tilt(DefendedMethod):
         plan, n = step.plan, len(weights.log)
         log_total, law = self._tilted(kernel, step, x, n, 0)
         if self._room > 1:
-            log_total = lax.fori_loop(
-                np.int32(1),
+            log_total = control.fori_loop(
+                1,
                 plan.n_modes,
                 lambda k, total: log_add(total, self._tilted(kernel, step, x, n, k).log_mass),
                 log_total,
+                MOST_MODES,
+                is_cheap=True,
             )
         defended = defend(weights, log_total, plan.defence)
         return Look(defended.weights, _Memo(log_total, defended.log_scale[None], law))
@@ -267,7 +271,9 @@ class Tilt(DefendedMethod):
             def merge(k: Array, so_far: Move, new: Move) -> Move:
                 return particles.choose(mode == k, new, so_far)
 
-            return control.fold(lambda k: by_mode(k, tilted), merge, plan.n_modes, peel=False)
+            return control.fold(
+                lambda k: by_mode(k, tilted), merge, plan.n_modes, MOST_MODES, peel=False
+            )
 
         def shared_out(mode: Array, move: Move) -> Move:
             log_share = _log_share(plan.modes(), mode, move.particles, memo.log_scale, log_part)

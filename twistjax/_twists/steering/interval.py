@@ -133,7 +133,7 @@ class Interval:
             needed = (selection.ess < settings.threshold * n) | (settings.threshold == 1)
             needed &= (i > 0) | (x is not None)
             (walk, log_h), debts, log_selection = control.when(
-                needed, resample, ((walk, log_h), debts, selection.log)
+                needed, resample, ((walk, log_h), debts, selection.log), is_cheap=True
             )
             log_selection = times(log_selection, -scouts.owed(debts))
             log_w = times(log_selection, -log_h)

@@ -228,7 +228,7 @@ def fit(
 
     zero = jnp.zeros(())
     start = _Attempt(blank, zero, smoothing.linear, target)
-    found, residual, weights, _ = lax.while_loop(goes_on, refit, (zero, start))[1]
+    found, residual, weights, _ = control.while_loop(goes_on, refit, (zero, start), _MOST_FITS)[1]
     curvature = regression.within_reach(found.curvature, found.slope, residual, pool)
     found = _with_ceiling(found._replace(curvature=curvature), z, weights, pool)
     failed = ~(pool.any(n_alive > 1) & jnp.isfinite(found.ceiling + residual))

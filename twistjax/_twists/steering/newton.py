@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from twistjax._kernels.steering.laws import Lean
 from twistjax._numerics import control
@@ -49,10 +49,12 @@ def _for_curved_means(linear: Array, stiffness: Array, draws: Draws) -> Array:
         return i + 1, moved, jnp.max(jnp.abs(moved - theta))
 
     start = jnp.clip(linear, np.maximum(draws.low, -1), np.minimum(draws.high, 1) / 2)
-    return lax.while_loop(
+    return control.while_loop(
         lambda state: (state[0] < _MOST_TURNS) & (state[2] > _SETTLED),
         turn,
         (np.int32(0), start, jnp.ones(())),
+        _MOST_TURNS,
+        is_cheap=True,
     )[1]
 
 
