@@ -50,6 +50,7 @@ class _Entry:
         alone = jax.jit(traced, compiler_options=_ON_ONE_CORE) if one_core else self.nested
         self._jitted: dict[Any, Any] = {None: alone}
         self._lock, self._compiled, self._measures = threading.RLock(), set[Any](), dict[Any, Any]()
+        self.is_begun = False
 
     def measured(self, measure: Callable[[Any], Any], inputs: Any) -> Any:
         """`measure(jaxpr)`, for inputs of these shapes."""
@@ -69,6 +70,7 @@ class _Entry:
             in_axes = jax.tree.unflatten(jax.tree.structure(inputs), axes or ())
             self._jitted[axes] = jax.jit(jax.vmap(self.nested, (in_axes,)))
         if axes not in self._compiled:
+            self.is_begun = True
             with self._lock, _progress.compiling():  # or else each thread compiles its own copy
                 if axes not in self._compiled:
                     result = self._jitted[axes](inputs)
@@ -120,6 +122,14 @@ class Program:
             return entry.nested(dynamic)
         member = _lockstep.member.get()
         return member.call(entry, dynamic) if member else entry.launch(dynamic)
+
+    def is_new(self, *args: Any, **kwargs: Any) -> bool:
+        """True once, if this is asked before the program is first launched."""
+        if is_tracing() or is_accelerated():
+            return False
+        entry = self._entry(*args, **kwargs)[0]
+        was_begun, entry.is_begun = entry.is_begun, True
+        return not was_begun
 
     def shapes(self, *args: Any, **kwargs: Any) -> Any:
         entry, dynamic = self._entry(*args, **kwargs)

@@ -84,8 +84,9 @@ class Estimator:
 
     def suited_to(self, tolerance: Any, length: int) -> "Estimator":
         """With smaller plain runs, where a few would do even at a variance of 4 / N a time."""
-        is_loose = tolerance**2 * REPLICATES * costs.LARGE >= 4 * length
-        return dataclasses.replace(self, n_plain_particles=costs.LARGE) if is_loose else self
+        enough = 4 * length / (tolerance**2 * REPLICATES)
+        size = next((n for n in (launches.SMALL, costs.LARGE) if n >= enough), None)
+        return dataclasses.replace(self, n_plain_particles=size) if size else self
 
     def settings(self, twist: Twist | None) -> Settings:
         """Of the runs under `twist`, or of the plain ones that may take its place."""
@@ -204,6 +205,9 @@ class Estimator:
 
         def learnt() -> tuple[Twist, Evidence]:
             if twist is None:
+                blank = learner.blank(model, series)
+                if self.settings(blank) != learner.settled(model, series)[1]:
+                    runs.compile_ahead(model, series, blank, self.settings(blank))
                 return learner.twins(loops, model, series, seed)
             lowest = np.array(-np.inf, bits.real())
             return twist, Evidence(lowest, lowest, np.False_)
@@ -250,6 +254,10 @@ class Estimator:
                 gain(twisted),
             )
 
+        if tolerance is None:  # a twist is sure to be learnt, so its programs need not wait
+            runs.compile_ahead(model, series, None, self.settings(None))
+            found = learnt()
+            return by_measurement(plain_pilots(), *found)
         plain = plain_pilots()
         return loops.branch(
             suffices(plain),

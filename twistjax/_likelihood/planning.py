@@ -205,10 +205,9 @@ class Planner:
             samples = [twist.sample for twist in plan.twists]
             parts = [s.take(i) for s in samples for i in halves(s.coordinates, scales) if len(i)]
             twists = tuple(self._recipe(part, plan) for part in parts)
-            finer = yield from self._measured(twists, plan.n_particles)
-            if self._loss(finer) >= self._loss(plan):
+            coarser, plan = plan, (yield from self._measured(twists, plan.n_particles))
+            if self._loss(plan) >= self._loss(coarser):
                 break
-            plan = finer
         return plan
 
     def __call__(self, earlier: Plan | None) -> Routine:

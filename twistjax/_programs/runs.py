@@ -23,6 +23,7 @@ from twistjax._model import Model
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
+from twistjax._programs.workers import in_background, n_threads
 from twistjax._tracing import size
 from twistjax._tracing.contexts import is_tracing
 from twistjax._twists.method import Iteration, Method, Report
@@ -32,6 +33,7 @@ T = TypeVar("T")
 
 STRETCHES = 16
 _BACKWARD = 2**31 - 4  # the branch of a run's seed that its backward pass takes
+_FIRST = Iteration(np.int32(0), np.False_)
 
 
 class Runs(NamedTuple):
@@ -109,8 +111,22 @@ def run(
     is_learning: bool = False,
 ) -> Outcome:
     """One run, which is plain without a `twist`."""
-    outcome = _run(seed, model, series, _specialised(twist), settings, state, np.bool_(is_learning))
-    return _on_host(outcome)
+    inputs = seed, model, series, _specialised(twist), settings, state, np.bool_(is_learning)
+    if is_learning and _run.is_new(*inputs) and n_threads(model, series) > 1:
+        history = _zeros(_run.shapes(*inputs).history)
+        in_background(backward, seed, model, series, twist, history, _FIRST, state)
+    return _on_host(_run(*inputs))
+
+
+def compile_ahead(model: Model, series: Series, twist: Twist | None, settings: Settings) -> None:
+    """Begin to compile a run that will be needed, if there is a core to spare."""
+    inputs = np.zeros(2, np.uint32), model, series, _specialised(twist), settings, None, np.False_
+    if _run.is_new(*inputs) and n_threads(model, series) > 1:
+        in_background(_run, *inputs)
+
+
+def _zeros(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
 
 def _axes(model: Model, params: PyTree) -> list[int | None]:
@@ -167,10 +183,26 @@ def batch(
         outcome = run(seeds[0], *own, settings, None, is_learning)
         outcome = outcome if is_learning else outcome._replace(history=None)
         return jax.tree.map(lambda a: a[None], outcome)
-    own_places = None if twist is None or twist._trend is None else places
-    inputs = seeds, model, params, own_places, series, _specialised(twist), settings
-    outcome = _on_host(_batch(*inputs, np.bool_(is_learning)))
+    inputs = _for_a_batch(seeds, model, params, places, series, twist, settings, is_learning)
+    if is_learning and _batch.is_new(*inputs) and n_threads(model, series) > 1:
+        history = _zeros(_batch.shapes(*inputs).history)
+        in_background(pooled, seeds, model, params, places, series, twist, history, _FIRST)
+    outcome = _on_host(_batch(*inputs))
     return outcome if is_learning else outcome._replace(history=None)
+
+
+def _for_a_batch(
+    seeds: Any,
+    model: Model,
+    params: PyTree,
+    places: Any,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    is_learning: bool,
+) -> tuple[Any, ...]:
+    own = None if twist is None or twist._trend is None else places
+    return seeds, model, params, own, series, _specialised(twist), settings, np.bool_(is_learning)
 
 
 def cost(model: Model, series: Series, twist: Twist | None, settings: Settings) -> float:
@@ -199,9 +231,10 @@ def measures(
         own = with_params(model, picked(model, params, 0)), series, twist and twist._at(places[0])
         f, inputs = _run, (seeds[0], *own[:2], _specialised(own[2]), settings, None, np.False_)
     else:
-        own_places = None if twist is None or twist._trend is None else places
-        f = _batch
-        inputs = seeds, model, params, own_places, series, _specialised(twist), settings, np.False_
+        f, inputs = (
+            _batch,
+            _for_a_batch(seeds, model, params, places, series, twist, settings, False),
+        )
     return f.cost(*inputs), f.measured(size.n_operations, *inputs)
 
 

@@ -93,6 +93,17 @@ def _in_a_pool(
     return [f(task) if r is _DECLINED else r for task, r in zip(tasks, results, strict=True)]
 
 
+def in_background(f: Callable[..., Any], *args: Any) -> None:
+    """A call that only compiles its program, beside another. The true call reports any error."""
+    inherited = contexts.captured()
+
+    def work() -> None:
+        with inherited(), np.errstate(all="ignore"), contextlib.suppress(Exception):
+            f(*args)
+
+    threading.Thread(target=work, name="twistjax compiling").start()
+
+
 def stacked(trees: list[T]) -> T:
     """On the host, where it compiles nothing."""
     return jax.tree.map(lambda *a: np.stack([*map(np.asarray, a)]), *trees)
