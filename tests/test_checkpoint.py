@@ -137,7 +137,7 @@ def rewritten(whole, **changes):
     ("spoil", "message"),
     [
         (lambda whole: whole[:-30], "damaged"),
-        (lambda whole: whole.replace(b"float32", b"float16"), "damaged"),
+        (lambda whole: whole.replace(b"float64", b"float16"), "damaged"),
         (lambda whole: b"my notes", "not a checkpoint"),
         (lambda whole: rewritten(whole, twistjax_checkpoint=99), "has format 99"),
         (lambda whole: rewritten(whole, call="maximize"), "from `maximize`, not `sweep`"),

@@ -85,7 +85,7 @@ def test_nothing_is_learnt_if_plain_runs_would_be_done_before_it_was_compiled():
 
 def test_a_region_is_split_only_if_its_values_repay_that():
     def n_twists(n_here):
-        filters = Filters(plain=1e6, twisted=20, widening=20)
+        filters = Filters(plain=1e6, twisted=2, widening=200)
         return len(planned(filters, NEED._replace(n_here=n_here)).twists)
 
     assert n_twists(10) == 1 and n_twists(100_000) > 1

@@ -80,11 +80,15 @@ def seeds_from(rng: Rng, *shape: int) -> np.ndarray:
 
 
 def _squares(pairs: np.ndarray, by_stretch: bool) -> np.ndarray:
-    """Each pair's estimate of a run's variance. It is NaN if both failed, and inf if one did."""
+    """Each pair's estimate of a run's variance. It is inf if one died, and NaN if both did.
+
+    No effort would mend an invalid run, so its pair shows no noise.
+    """
     is_alive, gaps = np.isfinite(pairs).all(2), pairs[:, 0] - pairs[:, 1]
     # A plain run's stretches are nearly independent, so they tell more of its variance.
     squares = np.maximum(gaps.sum(1) ** 2, by_stretch * (gaps**2).sum(1)) / 2
-    return np.where(is_alive.all(1), squares, np.where(is_alive.any(1), np.inf, np.nan))
+    squares = np.where(is_alive.all(1), squares, np.where(is_alive.any(1), np.inf, np.nan))
+    return np.where(np.isnan(pairs).any((1, 2)), 0, squares)
 
 
 def _typical(squares: np.ndarray) -> float:
