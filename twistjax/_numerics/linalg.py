@@ -15,7 +15,9 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
 from twistjax._numerics import devices
+from twistjax._numerics.control import stored
 
+FEW = 64  # particles. Runs this small come in wide batches, and their code is chosen for that.
 _UNROLLED = 16  # sums this short fuse with their neighbours if they are written out
 _SMALL = 4  # matrices, whose products are faster without BLAS
 _TINY = 10  # up to this size, LAPACK costs more to call than to run
@@ -57,10 +59,13 @@ def dense(m: Array) -> Array:
 def matvec(m: Array, v: Array) -> Array:
     if m.ndim == 2:
         return m * v
-    # Chains of written-out products would fuse, and XLA would redo each for every use.
-    if m.shape[-1] == 1 and len(v) > 1:
+    if m.shape[-1] > 1 or len(v) <= 1:
+        return total(m.swapaxes(0, 1) * v[:, None])
+    if len(v) > _SMALL or not 1 < v.shape[-1] <= FEW:
         return dot(m[..., 0], v)
-    return total(m.swapaxes(0, 1) * v[:, None])
+    # In a batch of runs, `dot` would transpose `v`. Unless stored, XLA redoes all for each use.
+    v = stored(v)
+    return stored(functools.reduce(operator.add, [m[:, j] * v[j : j + 1] for j in range(len(v))]))
 
 
 def matmul(a: Array, b: Array) -> Array:

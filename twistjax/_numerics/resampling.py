@@ -7,9 +7,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from twistjax._numerics import bits
 from twistjax._numerics.devices import by_platform
+from twistjax._numerics.linalg import FEW, dot
 
 
 def running_sum(x: Array) -> Array:
@@ -17,7 +19,24 @@ def running_sum(x: Array) -> Array:
 
     `jnp.cumsum` adds in a tree, whose rounding promises neither.
     """
+    return _short_sum(lax.stop_gradient(x)) if len(x) <= FEW else _long_sum(x)
+
+
+def _long_sum(x: Array) -> Array:
     return by_platform(x, cpu=_sum_in_order, accelerator=_sum_in_a_tree)
+
+
+_short_sum = custom_vmap(_long_sum)
+
+
+@_short_sum.def_vmap
+def _(size: int, is_batched: list[bool], x: Array) -> tuple[Array, bool]:
+    """One product for the batch. Rounded to the steps of twice their total, terms add exactly."""
+    terms = x.astype(bits.real())
+    if x.dtype.kind == "f":
+        offset = 2 * terms.sum(1, keepdims=True)
+        terms = (terms + offset) - offset
+    return dot(terms, np.tri(x.shape[1], dtype=terms.dtype).T).astype(x.dtype), True
 
 
 def _sum_in_a_tree(x: Array) -> Array:
