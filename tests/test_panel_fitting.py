@@ -67,7 +67,7 @@ def test_names_mean_every_unit_or_just_one():
     assert free_space(PANEL, DATA, free=["level.St"]).names == ["level.St"]
     with pytest.raises(ValueError, match=r"`free` names \['level.York'\]"):
         tj.maximize(KEY, PANEL, DATA, free=["level.York"])
-    with pytest.raises(ValueError, match="same number of rows"):
+    with pytest.raises(ValueError, match="on a leading axis"):
         tj.maximize(KEY, PANEL, DATA, free=["slope"], starts={"slope": 1.0})
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(lambda key: tj.maximize(key, PANEL, DATA, **OPTIONS))(KEY)

@@ -10,8 +10,9 @@ from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.likelihood import Likelihood
 from twistjax._likelihood.planning import Need
 from twistjax._likelihood.points import Points
-from twistjax._likelihood.race import Race
 from twistjax._likelihood.runner import Done
+from twistjax._likelihood.sweeps.race import race
+from twistjax._likelihood.sweeps.trials import Trials
 from twistjax._programs.runs import STRETCHES, Runs
 
 NEED = Need(variance=0.5, n_here=200, n_in_all=5000, most_runs=4)
@@ -110,8 +111,9 @@ def test_a_race_meets_its_tolerance_near_the_top_and_saves_work_elsewhere(filter
     for within in (None, 3):
         rng, filters.work = np.random.default_rng(0), 0
         seeds = rng.integers(2**32, size=(len(z), 1, 2), dtype=np.uint32)
+        trials = Trials(filters, [Points(z, {})], seeds, 0.05, within)
         with np.errstate(all="ignore"):
-            found, stopped = Race(filters, rng, [Points(z, {})], seeds, [None], 0.05, within)()
+            found, stopped = race(trials, rng, [None]), trials.is_stopped
         errors = (found.log_likelihood[:, 0] - truth)[~stopped]
         assert not stopped[truth > truth.max() - 3].any()
         assert 0.02 < np.sqrt(np.mean(errors**2)) < 0.05

@@ -3,7 +3,6 @@
 Nothing is timed, and what is already compiled counts too, so a result depends on its key alone.
 """
 
-SMALL = 128  # particles, for the first pilots of a twist that was given
 LARGE, PLAIN_PARTICLES = 1024, 8192  # those of an estimate's twisted and plain runs
 
 # A twisted run and a backward pass: for any model, and for each operation of its plain run.
@@ -34,6 +33,6 @@ def overhead(n_particles: int) -> float:
     return 1 + _IDLE_PARTICLES / n_particles
 
 
-def repays_large_runs(work: float, n_particles: int, n_operations: int) -> bool:
-    """Whether this `work` in runs of `n_particles` would shrink by more than a program costs."""
-    return work * (1 - 1 / overhead(n_particles)) > one_program(n_operations)
+def saving(work: float, n_particles: int) -> float:
+    """If this `work`, in runs of `n_particles`, were done in large ones."""
+    return work * max(1 - overhead(LARGE) / overhead(n_particles), 0)

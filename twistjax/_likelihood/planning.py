@@ -18,8 +18,10 @@ from twistjax._likelihood.runner import Done, Recipe, Request
 Rng = np.random.Generator
 
 _PILOT_PARTICLES, _FEWEST_PAIRS, _MOST_PAIRS = 4096, 2, 16  # of runs, at as many points
+_PILOT_SHARE = 1 / 20  # of the values that will follow, where that is more
 _FAR_APART = 8.0  # what a pair adds to the variance at most, unless half of them add more
 SUSPECT = 3.0  # a lognormal estimate lies this far above its mean less than once in 100
+LOSING = 4.0  # the work under a twist, over the least, at which no narrower one is hoped to win
 _MOST_TWISTS = 8
 _GAIN_OF_A_SPLIT = 0.3  # the share of the work that twice the twists should save
 _INSIDE, _FILLS = 1.3, 0.15  # the spread of points in a region that serves them: at most, and least
@@ -56,7 +58,7 @@ class Plan(NamedTuple):
         return np.argmin([r.squares(coordinates) / 2 + r.log_volume for r in regions], 0)
 
     def requests(self, unit: int, points: Points, seeds: np.ndarray) -> list[tuple[Any, Request]]:
-        """A run at each point, by twists; each request with the points that it serves."""
+        """A run at each point. Each request comes with the points that it serves."""
         if not self.twists:
             return [(slice(None), Request(unit, None, self.n_particles, points, seeds))]
         nearest = self.nearest(points.coordinates)
@@ -133,11 +135,8 @@ class Planner:
         return n * plan.cost + self.need.worth * plan.variance / n
 
     def _measured(self, twists: tuple[Recipe, ...], n_particles: int) -> Routine:
-        n = int(
-            np.clip(
-                _PILOT_PARTICLES // n_particles, _FEWEST_PAIRS * (1 + bool(twists)), _MOST_PAIRS
-            )
-        )
+        n = max(_PILOT_PARTICLES / n_particles, _PILOT_SHARE * self.need.n_here / 2)
+        n = int(np.clip(n, _FEWEST_PAIRS * (1 + bool(twists)), _MOST_PAIRS))
         points = self.probes.take(np.arange(n).repeat(2))
         plan = Plan(twists, n_particles, self.region)
         served, requests = zip(
@@ -165,15 +164,9 @@ class Planner:
         )
         size = next((n for n in sizes if particles / n <= bearable), sizes[-1])
         n_runs = self._runs_wanted(plan)
-        work, is_large = (
-            self.need.n_in_all * n_runs * plan.cost,
-            n_runs * plan.n_particles >= costs.LARGE,
-        )
-        if (
-            is_large
-            and costs.LARGE in sizes
-            and costs.repays_large_runs(work, plan.n_particles, self.n_operations)
-        ):
+        saving = costs.saving(self.need.n_in_all * n_runs * plan.cost, plan.n_particles)
+        is_large = n_runs * plan.n_particles >= costs.LARGE and costs.LARGE in sizes
+        if is_large and saving > costs.one_program(self.n_operations):
             return max(size, costs.LARGE)
         return size
 
@@ -227,13 +220,13 @@ class Planner:
                 kept = earlier.twists if earlier and self.serves(earlier) else ()
                 twists = kept or (self._recipe(self.sample, earlier),)
                 plans[True] = yield from self._measured(twists, self._first_size(True, earlier))
+                if self._loss(plans[True]) < LOSING * min(map(self._loss, plans.values())):
+                    plans[True] = yield from self._split(plans[True])
             is_twisted = min(plans, key=lambda kind: self._loss(plans[kind]))
             best = plans[is_twisted]
             if (size := self._size_for(best)) == best.n_particles:
                 break
             plans[is_twisted] = yield from self._measured(best.twists, size)
-        if is_twisted:
-            best = yield from self._split(best)
         if earlier and best.twists and best.twists == earlier.twists:
             best = best._replace(region=earlier.region)
         most = self.need.most_runs * self._sizes(is_twisted)[-1] // best.n_particles

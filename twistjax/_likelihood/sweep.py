@@ -23,10 +23,11 @@ from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.likelihood import Likelihood
 from twistjax._likelihood.pilots import Bounds
 from twistjax._likelihood.points import Points
-from twistjax._likelihood.race import Race
 from twistjax._likelihood.rows import by_leaf, checked_rows
 from twistjax._likelihood.runner import Runner
 from twistjax._likelihood.sharing import estimated
+from twistjax._likelihood.sweeps.race import race
+from twistjax._likelihood.sweeps.trials import Trials
 from twistjax._likelihood.verdict import Verdict, reasons, total
 from twistjax._model import Model
 from twistjax._numerics import bits, control
@@ -178,15 +179,15 @@ class _Job(NamedTuple):
         for twist, (model, series) in zip(given, units.pairs, strict=True):
             unpack(twist, model.transition, traces_of(model, series).like, series.length)
         own = np.array([units.seeds(seed) for seed in seeds])
-        each, stopped = Race(run, rng, points, own, given, tolerance, within, floor)()
+        each = race(trials := Trials(run, points, own, tolerance, within, floor), rng, given)
         return [
             _kept(total(control.row(each, i), None if is_stopped else tolerance), is_stopped)
-            for i, is_stopped in enumerate(stopped)
+            for i, is_stopped in enumerate(trials.is_stopped)
         ]
 
 
 def _carried(journal: Journal, units: Units, n_points: int, tolerance: Any, within: Any) -> Any:
-    """The points that a checkpoint of format 1 had finished, and the level that a point must reach."""
+    """The points that a checkpoint of format 1 had finished, and the level that others need."""
     found, n = {}, len(units.names)
     for i in range(n_points if journal.results else 0):
         names = [_stored.carried(i * n + u) for u in range(n)]
@@ -204,7 +205,7 @@ def _carried(journal: Journal, units: Units, n_points: int, tolerance: Any, with
 
 
 def _units(model: Model | Panel, observations: Any, missing: Any, rows: Any) -> Units:
-    """At the first point, which is checked. So is a model's last, since a grid has its extremes there."""
+    """Checked at the first point; and a model at the last, since a grid has its extremes there."""
     units = Units.of(moved(model, _row(rows, 0)), observations, missing, rows)
     if not units.is_panel:
         check_against(*units.at(_row(rows, -1)).pairs[0])

@@ -1,0 +1,1 @@
+"""Many points, each to a tolerance, with the runs spent where they matter."""
