@@ -60,6 +60,11 @@ def test_a_spike_in_the_prior_gets_its_mass():
         assert_right(target.sample(seed), total, 1 - (1 - below) * np.exp(slab - total), 0.05)
 
 
+def test_a_thin_curved_ridge_is_never_trusted():
+    ridge = Noisy(lambda z: normal(z[:, 0]) + normal(z[:, 1], z[:, 0] ** 2, 0.02), flat, 2)
+    assert all(ridge.sample(seed).doubt for seed in range(4))
+
+
 IMPROPER = {
     "beside the mode": variance(lambda h: 0 * h, 20, 1.5)[0],
     "far below the mode": variance(lambda h: 0 * h, 200, 1.5)[0],

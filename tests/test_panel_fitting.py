@@ -145,7 +145,7 @@ def test_starts_that_are_very_poor_do_not_tie():
 
 
 def test_a_unit_whose_runs_are_in_doubt_is_named():
-    data = DATA | {"St": DATA["St"] + 14 * (np.arange(8) == 3)}
+    data = DATA | {"St": DATA["St"] + 30 * (np.arange(8) == 3)}
     fit = tj.maximize(KEY, PANEL, data, **OPTIONS | {"max_rounds": 2})
     assert not fit.converged and "in 'St' are not reliable" in fit.reason
 

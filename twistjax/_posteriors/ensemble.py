@@ -124,8 +124,12 @@ class Ensemble:
         return np.logaddexp(*both) - math.log(2)
 
     def carries(self, draws: Draws) -> bool:
-        """Whether the chains fit the posterior better than the mixture does."""
-        return draws.weights @ expit(self._log_ratio(draws.z) - self.log_mass) > 0.5
+        """Whether the chains move along a funnel, and fit the posterior better than the mixture.
+
+        They have no move along any other ridge, and seem settled without having reached its ends.
+        """
+        share = draws.weights @ expit(self._log_ratio(draws.z) - self.log_mass)
+        return bool(self._funnels) and share > 0.5
 
 
 def ensemble_if_needed(target: Target, rng: Rng, mixture: Mixture, draws: Draws) -> Ensemble | None:
