@@ -13,7 +13,7 @@ import twistjax as tj
 from benchmarks import exact
 from tests.helpers import KEY, YS, assert_unbiased, kalman, over_keys, prepared, walk
 from twistjax._inspection.traces import programs_in_full
-from twistjax._numerics import control, devices
+from twistjax._numerics import control, devices, resampling
 from twistjax._tracing.fingerprint import fingerprint
 from twistjax.random._gamma import draw_gamma
 
@@ -148,6 +148,22 @@ def test_gammas_are_the_same_draws_on_both_paths(switch):
             draws.append(draw_gamma(seed, shapes))
             assert len(operations(lowered(draw_gamma, seed, shapes), "while")) == (not is_on)
     np.testing.assert_allclose(*draws, rtol=1e-4)
+
+
+def test_a_batch_of_short_sums_never_falls_and_is_level_across_zeros():
+    rng = np.random.default_rng(0)
+    shape = 20, 50, 64
+    weights = (
+        rng.gamma(0.1, size=shape)
+        * (rng.random(shape) < 0.5)
+        * 10.0 ** rng.integers(-9, 9, (20, 1, 1))
+    )
+    weights, summed = weights.astype(np.float32), jax.vmap(jax.vmap(resampling.running_sum))
+    sums, exact = np.asarray(summed(weights)), weights.cumsum(-1, float)
+    assert np.all(np.abs(sums - exact) <= 1e-5 * exact[..., -1:])
+    steps = np.diff(sums, prepend=0)
+    assert np.all(steps >= 0) and np.all(steps[weights == 0] == 0)
+    np.testing.assert_array_equal(summed((weights > 0).astype(np.int32)), (weights > 0).cumsum(-1))
 
 
 def precisions(module):

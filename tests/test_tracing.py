@@ -120,3 +120,14 @@ def test_smoothing_leaves_out_only_the_rounding_of_what_is_drawn():
 def test_marking_leaves_jax_as_it_was():
     trace(each, KEY, 0.5, 1)
     assert " draw[" not in str(jax.make_jaxpr(each)(KEY, 0.5, 1))
+
+
+def test_draws_are_found_under_the_coming_scan_and_remat():
+    def simulator(key, x):
+        return loop(jax.checkpoint(lambda k, i, t: normal(fold_in(k, i))))(key, x, 0)
+
+    with jax._src.config.scan3(True), jax._src.config.remat3(True):
+        program = trace(simulator, KEY, 0.0)[0]
+        run = tj.particle_filter(KEY, tj.models.sir(), [0, 3, 4], n_particles=8)
+    assert list(obstacles(program).values()) == [None]
+    assert run.status == tj.Status.OK

@@ -9,6 +9,8 @@ import jax
 from jax import lax
 from jax.extend.backend import get_default_device
 
+from twistjax._numerics.primitives import established
+
 T = TypeVar("T")
 
 SWITCH = "TWISTJAX_ACCELERATOR"
@@ -46,5 +48,5 @@ def tracing() -> Iterator[None]:
 
     A GPU's default, TF32, rounds 10,000 to steps of 8. A precision that is set inside still holds.
     """
-    with jax.default_matmul_precision("highest"), _FORCED(is_forced()):
+    with jax.default_matmul_precision("highest"), _FORCED(is_forced()), established():
         yield

@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
-from twistjax._numerics import bits
-from twistjax._numerics.devices import by_platform
+from twistjax._numerics import bits, devices
 
 T = TypeVar("T")
 
@@ -32,6 +31,7 @@ def _fold_in(seed: Array, data: Any) -> Array:
     return bits.child(~seed, data)
 
 
+@devices.tracing()  # it is called as a program is lowered
 def _random_bits(seed: Array, width: int, shape: bits.Shape) -> Array:
     def draw(counter: Array) -> Array:
         first, second = bits.words(seed, counter)
@@ -41,8 +41,8 @@ def _random_bits(seed: Array, width: int, shape: bits.Shape) -> Array:
 
     size = math.prod(shape)
     if 1 < size < NARROW:
-        in_turn = functools.partial(lax.map, draw)
-        return by_platform(bits.counters((size,)), cpu=in_turn, accelerator=draw).reshape(shape)
+        in_turn, counters = functools.partial(lax.map, draw), bits.counters((size,))
+        return devices.by_platform(counters, cpu=in_turn, accelerator=draw).reshape(shape)
     return draw(bits.counters(shape))
 
 

@@ -73,13 +73,16 @@ def matmul(a: Array, b: Array) -> Array:
         return a * b if b.ndim == 2 else a[:, None] * b
     if b.ndim == 2:
         return a * b[None]
-    if a.shape[-1] == b.shape[-1] == 1 and len(b) > _SMALL:
+    if a.shape[-1] > 1 or b.shape[-1] > 1:
+        return (a[:, :, None] * b[None]).sum(1)
+    if len(b) > _SMALL:
         return dot(a[..., 0], b[..., 0])[..., None]
-    return (a[:, :, None] * b[None]).sum(1)
+    # Written out, since XLA is slow to sum along a short axis in a batch.
+    return stored(total(transpose(a)[:, :, None] * b[:, None]))
 
 
 def diagonal(m: Array) -> Array:
-    return m if m.ndim == 2 else (m * jnp.eye(len(m), dtype=m.dtype)[:, :, None]).sum(1)
+    return m if m.ndim == 2 else total(transpose(m) * jnp.eye(len(m), dtype=m.dtype)[:, :, None])
 
 
 def add_identity(m: Array, amount: float = 1.0) -> Array:

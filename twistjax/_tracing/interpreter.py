@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twistjax._numerics.primitives import established
 from twistjax._tracing.program import Node, Program
 
 Values = list[Any]
@@ -74,6 +75,7 @@ class Interpreter:
     def _call(self, node: Node, values: Values, memory: Any, slot: Any) -> tuple[Values, Any]:
         return self.run(node.bodies[0], values, memory, slot)
 
+    @established()
     def _scan(self, node: Node, values: Values, memory: Any, slot: Any) -> tuple[Values, Any]:
         constants, carry, rows = node.grouped(values)
         length, reverse = node.params["length"], node.params["reverse"]

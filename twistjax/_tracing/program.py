@@ -1,6 +1,5 @@
 """A jaxpr as a tree of nodes, which looks the same under every version of JAX."""
 
-import contextlib
 import dataclasses
 import inspect
 import os
@@ -12,6 +11,7 @@ from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 from twistjax._numerics import devices
+from twistjax._numerics.primitives import established
 from twistjax._tracing import marks
 from twistjax._tracing.choices import with_choices
 
@@ -162,6 +162,6 @@ def _node(eqn: Any, library_call: Any) -> Node:
 
 def trace(f: Callable[..., Any], *args: Any) -> tuple[Program, Any]:
     """The program of `f` over the leaves of `args`, with draws marked; and its result's shapes."""
-    with marks.marking(), contextlib.nullcontext() if marks.IN_FULL.value else devices.tracing():
+    with marks.marking(), established() if marks.IN_FULL.value else devices.tracing():
         closed, shapes = jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args)
     return Program.of(closed), shapes
