@@ -22,7 +22,7 @@ from twistjax._numerics.weights import Weights
 from twistjax._twists.method import Iteration, Method, Report
 from twistjax._twists.pool import Pool
 from twistjax._twists.steering.interval import Interval, Row
-from twistjax._twists.steering.lookahead import MOST_DENSE, Lookahead
+from twistjax._twists.steering.lookahead import Lookahead
 
 
 class Rows(NamedTuple):
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Steering(Method, public=False):
     min_defence: float = 1e-4
-    most_dense: int = MOST_DENSE
+    most_dense: int = 0  # coordinates, for a look-ahead that has their products
     n_fitted: int = 512  # of a learning run's particles
 
     # One program both learns and answers. It resamples early, since a particle that the aim

@@ -32,7 +32,7 @@ from twistjax._twists.methods.steering import Steering
 from twistjax._twists.niching import Niching
 from twistjax._twists.pool import Link
 from twistjax._twists.sample import Sample, fit_family
-from twistjax._twists.steering.lookahead import MOST_DENSE
+from twistjax._twists.steering.lookahead import most_dense
 
 _MOST_DEFENCE = 0.3  # that a tilt that misses its aim, or its modes, can call for
 _DEFENCE_OF_A_MODE = 0.15  # with three modes, this cut the mean variance to a third
@@ -144,9 +144,8 @@ class Tilt(DefendedMethod):
         kernel, site = model.transition, Site(model.params, np.int32(1), like)  # type: ignore[arg-type]
         if isinstance(kernel, Simulator) and kernel.stages(site) and not kernel.tiltable(site):
             is_full = self.family in (None, Quadratic("full"))
-            return Steering(min(max(self.min_defence, 1e-6), 0.999), MOST_DENSE * is_full).settled(
-                model, like, n
-            )
+            defence = min(max(self.min_defence, 1e-6), 0.999)
+            return Steering(defence, most_dense(n) * is_full).settled(model, like, n)
         return super().settled(model, like, n)
 
     def settings_for(self, rows: Row) -> Settings:

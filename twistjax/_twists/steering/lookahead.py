@@ -17,8 +17,6 @@ from twistjax._numerics.weights import Weights, weigh
 from twistjax._twists import regression
 from twistjax._twists.pool import Link, Pool
 
-MOST_DENSE = 10  # coordinates: above this, there are too many products of pairs to fit
-
 _OFFSET = 0.4  # added to a count before its root or logarithm is taken
 _LEAST_ESS = 0.25  # of the regression's weights, as a share of the particles
 _LONGEST = 3.0  # step down from one fit to the next
@@ -31,6 +29,14 @@ _CAUTION = 0.5  # the share of a fit that is given up, for each unit of variance
 _POOR = 0.1  # a variance left, below which that share falls as its square
 _LEAST_TRUST = 0.5
 _MARGIN = 1.0  # above its highest value amid the particles, where a look-ahead levels off
+
+
+def most_dense(n_particles: int | None) -> int:
+    """The most coordinates whose every product is fitted. 16 of them have 168 terms in all.
+
+    Without products, a look-ahead cannot see that a higher rate makes up for fewer cases.
+    """
+    return 16 if n_particles is None or n_particles >= 512 else 10
 
 
 class Lookahead(NamedTuple):

@@ -33,6 +33,7 @@ from twistjax._twists.steering.newton import Draws, newton_step
 
 _MOST_CASES = 8  # combinations of outcomes
 _NEAR = 1.5  # standard deviations of the draws
+_LINEARISATIONS = 3  # of a first move
 _LEAST_VARIANCE = 0.05  # of a typical count, since others may have more than the typical particle
 
 
@@ -174,19 +175,27 @@ class Steered:
         return self.stages.coordinates(landed), *memory
 
     def guide(self, place: Place, typical: Held, target: Lookahead, pool: Pool) -> Guide:
-        """Linearise about one typical particle."""
-        stiffness, zero = target.stiffness(), jnp.zeros(len(self.stages.slots))
+        """Linearise about one typical particle.
 
-        def one(case: Array) -> Guide:
+        In a move from no state, that is every particle, and a wide prior may lie far from a sharp
+        target. So Gauss–Newton steps take it to within the target's own width.
+        """
+        is_first = place.site.before is None
+        stiffness, zero = target.stiffness(), jnp.zeros(len(self.stages.slots))
+        blank = control.row(self.blank(len(stiffness)), 0)
+
+        def about(case: Array, lead: Array) -> Guide:
             def landing(nudge: Array) -> Any:
-                found = self._at_means(place, typical, case, self._split(zero), self._split(nudge))
+                found = self._at_means(place, typical, case, self._split(lead), self._split(nudge))
                 z, variance = (particles.flatten(particles.alone(a))[:, 0] for a in found[::2])
                 return z, (z, variance)
 
             effects, (z, variance) = jax.jacfwd(landing, has_aux=True)(zero)
+            effects, span = jnp.where(jnp.isfinite(effects), effects, 0), None
+            gap = target.typical[:, 0] - z + la.dot(effects, variance * lead)
             sd = jnp.sqrt(jnp.maximum(variance, _LEAST_VARIANCE))[None]
-            effects, span = jnp.where(jnp.isfinite(effects), effects, 0) * sd, None
-            pull = la.dot(la.dot(target.typical[:, 0] - z, stiffness), effects)
+            effects = effects * sd
+            pull = la.dot(la.dot(gap, stiffness), effects)
             sound = pool.among(control.all_finite((sd, pull)))
             if effects.shape[1] > len(effects):  # only some directions of the scores have an effect
                 span = la.qr(sound.mean(effects).T)[0]
@@ -199,11 +208,16 @@ class Steered:
             sharpness = sound.log_linear(jnp.maximum(sharpness, 0))
             # Far from its particles a fit means little, so go to within `_NEAR` of them.
             way = la.dot(directions, pull) / (0.1 + sharpness)
-            lead = sound.linear(la.dot(way - jnp.clip(way, -_NEAR, _NEAR), directions) / sd[0])
+            near = _NEAR * lax.rsqrt(1 + sharpness) if is_first else _NEAR
+            lead = sound.linear(la.dot(way - jnp.clip(way, -near, near), directions) / sd[0])
             loadings = jnp.sqrt(sharpness)[:, None] * directions / sound.log_linear(sd)
             found = Guide(lead, loadings, directions, jnp.ones(()))
-            blank = control.row(self.blank(len(z)), 0)
             return control.select(pool.all(control.all_finite(found)), found, blank)
+
+        def one(case: Array) -> Guide:
+            if not is_first:
+                return about(case, zero)
+            return lax.fori_loop(0, _LINEARISATIONS, lambda _, last: about(case, last.lead), blank)
 
         return self._in_each_case(one)
 
