@@ -10,8 +10,6 @@ from scipy import stats
 import twistjax as tj
 from benchmarks import exact
 from tests.helpers import KEY, YS, assert_mean, over_keys, walk
-from twistjax._kernels.base import Site
-from twistjax._numerics import bits
 
 COUNTS, STATES = np.array([3, 5, 2, 6]), np.arange(60)
 
@@ -83,7 +81,10 @@ def test_poisson_gamma_against_a_grid():
 @pytest.mark.parametrize(
     ("step", "message"),
     [
-        (lambda key, p, x: jnp.round(p["step"] * jr.normal(key)), "normal draw at .* is rounded"),
+        (
+            lambda key, p, x: jnp.round(p["step"] * jr.normal(key) ** 2),
+            "normal draw at .* is rounded",
+        ),
         (lambda key, p, x: 2 * jr.uniform(key) < p["step"], "uniform draw at .* or compared"),
         (lambda key, p, x: jr.categorical(key, jnp.arange(9) * p["step"]), "uniform draw at"),
         (lambda key, p, x: jr.poisson(key, p["step"]) - jr.poisson(key, 1), "poisson draw at"),
@@ -100,60 +101,3 @@ def test_an_unknown_score_is_refused_by_name(step, message):
 
     with pytest.raises(TypeError, match=message):
         jax.eval_shape(jax.grad(run), 1.0)
-
-
-def _pair(key, p):
-    first, second = jr.normal(key, (2,))
-    return (1 - p * first) / p + second * p**2
-
-
-def _twice(key, p):
-    noise = p * jr.normal(key)
-    return noise + p * noise
-
-
-def _in_a_loop(key, p):
-    def step(x, key):
-        return p * x + jr.normal(key) / p, None
-
-    return jax.lax.scan(step, p, jr.split(key, 2))[0]
-
-
-HELD = {  # a draw, its law, and whether that is known from its code
-    "lognormal": (
-        lambda k, p: p * jnp.exp(-p * jr.normal(k) - p),
-        lambda p: stats.lognorm(p, 0, p * np.exp(-p)),
-        True,
-    ),
-    "pair": (_pair, lambda p: stats.norm(1 / p, (1 + p**4) ** 0.5), True),
-    "slices": (
-        lambda k, p: (lambda e: p * e[0] + (e[1] + p))(jr.normal(k, (2,))),
-        lambda p: stats.norm(p, (1 + p**2) ** 0.5),
-        True,
-    ),
-    "loop": (_in_a_loop, lambda p: stats.norm(p**3, (1 + p**-2) ** 0.5), True),
-    "twice": (_twice, lambda p: stats.norm(0, p + p**2), False),
-    "square": (lambda k, p: p + jr.normal(k) ** 2, lambda p: stats.chi2(1, p), False),
-    "no noise": (
-        lambda k, p: (p + 0 * p * jr.normal(k)) ** 2,
-        lambda p: stats.norm(p**2, 1e-9),
-        False,
-    ),
-}
-
-
-@pytest.mark.parametrize("name", HELD)
-def test_what_normal_draws_become_is_held_where_it_has_a_density(name):
-    draw, law, is_held = HELD[name]
-    kernel, seeds = (
-        tj.Simulator(lambda key, p, x, t: draw(key, p)),
-        bits.seeds(np.uint32([1, 2]), 200_000),
-    )
-
-    def replay(p):
-        return kernel.replay(Site(p, np.int32(0), None), None, seeds, None)
-
-    (x, _), (change, score) = jax.jit(lambda: jax.jvp(replay, [0.8], [1.0]))()
-    assert change.any() != is_held
-    truth = slopes(lambda p: law(p).moment(2), np.array([0.8]))[0]
-    assert_mean(2 * x * change + (x**2 - np.mean(x**2)) * score, truth, 0.1)

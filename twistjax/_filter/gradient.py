@@ -135,7 +135,8 @@ def differentiable_run(
         run = lax.stop_gradient(plain(recording, *lax.stop_gradient(inputs)))
         run = _replay(model, series, like, sampler, run, state)
         cloud = run.records.cloud if settings.history else None
-        return run._replace(records=run.records._replace(cloud=cloud), noise=(None, None))
+        noise = run.noise if settings.keep_noise else (None, None)
+        return run._replace(records=run.records._replace(cloud=cloud), noise=noise)
 
     def obstacle(inputs: Any, is_varied: Any, captured: bool) -> str | None:
         (model, series, _, _, state, _), (params, observed, *_) = inputs, is_varied

@@ -24,7 +24,7 @@ from twistjax._model import Model
 from twistjax._numerics.derivatives import is_float
 from twistjax._tracing.examination import on_host
 from twistjax._tracing.flow import Flow
-from twistjax._tracing.holding import chains
+from twistjax._tracing.holding import held_in
 from twistjax._tracing.keys import Obstacle, obstacles
 from twistjax._tracing.program import Node, Program
 from twistjax._tracing.smoothing import COMPARISONS, is_rounding
@@ -110,23 +110,23 @@ class _Function:
         self.program, self.unmarked = program, [False] * len(program.inputs)
         noise = [is_float(var.aval) for var in program.inputs[len(before) + len(x.noisy) :]]
 
-        def from_varied(state: list[bool], ends: Any) -> Flow:
+        def from_varied(state: list[bool], ends: Any, given: Any = None) -> Flow:
             flags = [*before, *state, *[False] * len(noise)]
-            return Flow(program, flags, is_sink=ends, constant=is_varied)
+            return Flow(program, flags, is_sink=ends, constant=is_varied, given=given)
 
         self.noisy = Flow(
             program, [*[False] * len(before), *x.noisy, *noise], _is_continuous, _is_draw
         )
-        self.moved, self.reached = (
-            from_varied(x.moved, _ends_moving),
-            from_varied(x.reached, _ends_reach),
-        )
+        self.reached = from_varied(x.reached, _ends_reach)
         self.obstacles = obstacles(program, -1) if any(map(_is_draw, program.walk())) else {}
-        # A vector may be without noise in some entries, which then move.
-        steps = chains(program, {node for node, why in self.obstacles.items() if not why})[1]
-        held = {node for node in steps if node.outputs[0].aval.size == 1}
-        moved = from_varied(x.moved, lambda node: node in held or _ends_moving(node))
-        self.marks = _Marks(self.noisy.result, moved.result, self.reached.result)
+        held = held_in(program, {node for node, why in self.obstacles.items() if not why})
+        still = dict.fromkeys(held.surely, False)
+        # Values that share their noise may move together, if any of them would.
+        alone = from_varied(x.moved, _ends_moving, still)
+        if any(any(alone.inputs[node]) for node, _ in held.sharing):
+            still |= dict.fromkeys(held.sharing - held.surely, True)
+        self.moved = from_varied(x.moved, _ends_moving, still)
+        self.marks = _Marks(self.noisy.result, self.moved.result, self.reached.result)
 
     @functools.cached_property
     def _guards(self) -> set[Node]:

@@ -58,6 +58,13 @@ class Kernel(abc.ABC):
         """For kernels that have one: the density of each move, or NaN where it is singular."""
         raise NotImplementedError
 
+    def log_densities(self, site: Site, parents: PyTree, noise: PyTree, moved: PyTree) -> Array:
+        """Of each move from several `parents`, on a leading axis, up to a term that they share.
+
+        The first parent is the one that `noise` took to `moved`.
+        """
+        return jax.vmap(lambda x: self.log_density(site, x, moved))(parents)
+
     @abc.abstractmethod
     def replay(self, site: Site, x: PyTree, noise: PyTree, moved: PyTree) -> tuple[PyTree, Any]:
         """Repeat the move that gave `moved`, differentiably. Gives log-densities too."""

@@ -12,7 +12,7 @@ from twistjax._kernels.base import Kernel, Site, Tiltable
 from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.noise_driven import NoiseDriven
 from twistjax._kernels.steering.normal_only import as_noise_driven
-from twistjax._kernels.steering.repeating import repeated
+from twistjax._kernels.steering.repeating import Record, Repeatable, forgets_its_parent
 from twistjax._kernels.steering.stages import Whole, joined, stages_of
 from twistjax._kernels.steering.traced import fault, remembered, traced
 from twistjax._kernels.steering.unsteered import Unsteered
@@ -23,7 +23,7 @@ MOST_SLOTS = 4096  # steered numbers in one stage
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulator(Kernel):
+class Simulator(Repeatable):
     """A kernel given by a function that draws the next state. A bare function means the same.
 
     `Tilt` traces it, and steers its draws towards the data. `explain` lists them.
@@ -50,8 +50,12 @@ class Simulator(Kernel):
 
         return keys.with_fastest(push_with)
 
-    def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, Array]:
-        return repeated(traced(self.f, site), site, x, noise, lambda *_: None, None)
+    def record(self, site: Site, noise: Array) -> Record:
+        return Record(traced(self.f, site), lambda *_: None, noise, None)
+
+    def shows_density(self, site: Site) -> bool:
+        """Whether its code gives its moves a density, by which their parents can be compared."""
+        return not self.fault(site) and forgets_its_parent(traced(self.f, site), site)
 
     def quickest(self, site: Site, as_written: bool = True) -> Kernel:
         return self if self.fault(site) else Unsteered(traced(self.f, site), as_written)

@@ -14,9 +14,12 @@ from twistjax._data.observations import Series
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.scan import Cloud
 from twistjax._filter.settings import Settings
-from twistjax._filter.twist import Twist
+from twistjax._filter.twist import Twist, unpack
 from twistjax._inspection import matched
-from twistjax._kernels.base import Site
+from twistjax._inspection.traces import traces_of
+from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.simulator import Simulator
+from twistjax._kernels.steering.traced import remembering
 from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
@@ -59,30 +62,46 @@ class Smoothed(Checked):
 
 
 def _redraw_parents(
-    seed: bits.Seed, model: Model, t: Array, before: Cloud, now: Cloud, index: Array
+    seed: bits.Seed,
+    kernel: Kernel,
+    site: Site,
+    before: Cloud,
+    now: Cloud,
+    noise: PyTree,
+    index: Array,
 ) -> Array:
     """Metropolis steps towards W·M(·, child), from the true parents, with proposals from W·h.
 
     A step costs the same however many particles there are. A density of NaN never moves.
     """
-    site = Site(model.params, t, particles.one_like(before.particles))
-    child = particles.spread(particles.take(now.particles, index), len(index))
-    selection = jnp.exp(now.log_selection)
+    n, selection = len(index), jnp.exp(now.log_selection)
 
-    def log_ratio(parent: Array) -> Array:
-        x = particles.spread(particles.take(before.particles, parent), len(index))
-        log_h = now.log_selection[parent] - before.log_weights[parent]
-        return model.transition.log_density(site, x, child) - log_h
-
-    def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def propose(i: Array) -> tuple[Array, Array]:
         proposing, deciding = bits.children(bits.child(seed, i), 2)
-        proposal = categorical(proposing, selection, len(index))
-        value = log_ratio(proposal)
-        accepted = jnp.log(bits.uniform(deciding, index.shape)) < value - state[1]
-        return control.select(accepted, (proposal, value), state)
+        return categorical(proposing, selection, n), jnp.log(bits.uniform(deciding, (n,)))
 
-    parent = now.ancestors[index]
-    return lax.fori_loop(0, _METROPOLIS_STEPS, step, (parent, log_ratio(parent)))[0]
+    def chosen(population: PyTree, index: Array) -> PyTree:
+        return particles.spread(particles.take(population, index), n)
+
+    def step(state: tuple[Array, Array], inputs: Any) -> tuple[Any, None]:
+        proposal, log_u = inputs
+        return control.select(log_u < proposal[1] - state[1], proposal, state), None
+
+    proposals, log_us = lax.map(propose, jnp.arange(_METROPOLIS_STEPS, dtype=np.int32))
+    parents = control.prepend(now.ancestors[index], proposals)
+    xs = jax.vmap(chosen, (None, 0))(before.particles, parents)
+    log_m = kernel.log_densities(site, xs, *chosen((noise, now.particles), index))
+    log_h = now.log_selection[parents] - before.log_weights[parents]
+    first, others = (control.row((parents, log_m - log_h), i) for i in (0, np.s_[1:]))
+    return lax.scan(step, first, (others, log_us))[0][0]
+
+
+def _has_density(model: Model, series: Series) -> bool:
+    kernel, traces = model.transition, traces_of(model, series)
+    if not isinstance(kernel, Simulator):
+        return kernel.has_density
+    with remembering(traces.simulators):
+        return kernel.shows_density(Site(model.params, np.int32(1), traces.like))  # type: ignore[arg-type]
 
 
 @program("settings", "n_paths", "backward")
@@ -97,14 +116,18 @@ def _smooth(
 ) -> Smoothed:
     filtering, sampling = bits.children(bits.seed_from(key), 2)
     run = run_twisted(filtering, model, series, twist, settings)
-    result, clouds = summarise(run), run.records.cloud
+    result, clouds, like = summarise(run), run.records.cloud, traces_of(model, series).like
     assert clouds is not None
+    sampler = unpack(twist, model.transition, like, series.length)[0]
 
     def step(index: Array, t: Array) -> tuple[Array, Array]:
         if not backward:
             return clouds.ancestors[t, index], index
+        kernel, site = model.transition, Site(lax.stop_gradient(model.params), t, like)
+        kernel = kernel if kernel.has_density else sampler.form(kernel, site)
         before, now = control.row(clouds, t - 1), control.row(clouds, t)
-        return _redraw_parents(bits.child(sampling, t), model, t, before, now, index), index
+        seed, noise = bits.child(sampling, t), control.row(run.noise[1], t - 1)
+        return _redraw_parents(seed, kernel, site, before, now, noise, index), index
 
     last = categorical(bits.child(sampling, 0), jnp.exp(run.log_weights), n_paths)
     times = jnp.arange(1, series.length, dtype=np.int32)
@@ -152,7 +175,8 @@ def smooth(
         missing: A boolean mask over time.
         backward: Whether to use backward sampling, which keeps early times diverse, or else to
             follow each particle's ancestors. By default it is used where the transition has a
-            density: Gaussian and PoissonGamma. Where a Gaussian is singular, ancestors are kept.
+            density: Gaussian, PoissonGamma, and a simulator whose code shows one. Where it is
+            singular, ancestors are kept.
 
     Examples:
         >>> model, flow = tj.models.local_level(), tj.datasets.nile()
@@ -160,14 +184,17 @@ def smooth(
         (50, 100)
     """
     check_arguments(model, method, twist)
-    if backward and not model.transition.has_density:
-        raise TypeError(
-            f"`backward` sampling needs a density, which a {type(model.transition).__name__} "
-            "transition lacks. Leave `backward` out to follow ancestors."
-        )
-    backward = model.transition.has_density if backward is None else bool(backward)
     settings = Settings(n_particles, history=True)
     model, series = matched(model, observations, missing, gives_states=True)
+    has_density = (backward is None or bool(backward)) and _has_density(model, series)
+    if backward and not has_density:
+        raise TypeError(
+            f"`backward` sampling needs a density, which this {type(model.transition).__name__} "
+            "transition lacks. Leave `backward` out to follow ancestors."
+        )
+    backward = has_density
+    if backward and not model.transition.has_density:  # a simulator's moves are repeated
+        settings = dataclasses.replace(settings, keep_noise=True)
     n_paths = _checks.particle_count("n_paths", n_paths)
     _checks.fits("The paths", n_paths * series.length, "Use a smaller `n_paths`.")
     twist = twist or drive(Learner(method).best, model, series, bits.seed_from(key))

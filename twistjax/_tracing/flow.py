@@ -1,6 +1,6 @@
 """Which values of a program depend on which."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from twistjax._tracing.program import Node, Program
@@ -8,6 +8,8 @@ from twistjax._tracing.program import Node, Program
 
 class Flow:
     """Follows a taint from the flagged inputs, and from the nodes and constants that are sources.
+
+    `given` overrules it at some outputs, each known by its node and number.
 
     Attributes:
         inputs: For each node, which of its inputs are tainted.
@@ -21,7 +23,9 @@ class Flow:
         is_source: Callable[[Node], bool] = lambda node: False,
         is_sink: Callable[[Node], bool] = lambda node: False,
         constant: Callable[[Any], bool] = lambda value: False,
+        given: Mapping[tuple[Node, int], bool] | None = None,
     ):
+        self._given = given or {}
         self.inputs: dict[Node, list[bool]] = {}
         self.outputs: dict[Node, list[bool]] = {}
         self._is_source, self._is_sink, self._constant = is_source, is_sink, constant
@@ -51,6 +55,7 @@ class Flow:
         else:
             tainted = self._is_source(node) or (any(flags) and not self._is_sink(node))
             result = [tainted] * len(node.outputs)
+        result = [self._given.get((node, i), flag) for i, flag in enumerate(result)]
         self.outputs[node] = result
         return result
 

@@ -1,111 +1,273 @@
 """Running a program with what it makes of its normal draws held fixed, and not the draws.
 
-A normal draw has a density, and so has whatever comes of it by one-to-one steps, such as
-`drift + sd * noise` or `x * exp(noise)`. Each step is a change of variables: its result takes no
-derivative, and its log-density takes that instead. A value that is used twice, or in any other
-way, ends the chain, and later results move with the parameters.
+A value stays random while the code shows that it is normal or lognormal, as `drift + scale @ noise`
+and `x * exp(noise)` are. It is held when it is used in any other way, and at the end of each turn
+of a loop. What is computed from it afterwards moves with the parameters.
 """
 
 import collections
-from collections.abc import Collection
+import dataclasses
+import functools
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from twistjax._tracing.constants import programs_in
-from twistjax._tracing.interpreter import Handler, Interpreter, Values
+from twistjax._tracing.interpreter import Handler, Interpreter, Values, n_slots
+from twistjax._tracing.normals import Density, Lognormal, Normal, Random, normal_of
 from twistjax._tracing.program import Node, Program
+from twistjax._tracing.smoothing import REARRANGEMENTS
 
-# The slope of a result in each operand, given the other.
-_SLOPES: dict[str, tuple[Any, ...]] = {
-    "add": (jnp.ones_like, jnp.ones_like),
-    "sub": (jnp.ones_like, lambda c: -jnp.ones_like(c)),
-    "mul": (jnp.asarray, jnp.asarray),
-    "div": (jnp.reciprocal,),
+MOST_CORRELATED = 64  # numbers in one value. Their density may cost each particle the cube of that.
+
+_ALL = slice(None)
+# For each linear operation, the inputs that are added up. A product is linear in any one factor.
+_SUMS = {
+    **REARRANGEMENTS,
+    **dict.fromkeys(("add", "sub", "neg", "convert_element_type", "reduce_sum", "cumsum"), _ALL),
+    **dict.fromkeys(("scatter", "scatter-add"), slice(0, 3, 2)),
 }
-_CARRYING = {"neg", "reshape", "squeeze", "broadcast_in_dim", "transpose", "unstack", "split"}
+_PRODUCTS = {"mul": _ALL, "dot_general": _ALL, "div": slice(1)}
+# These send each entry to one place at most, if they do not broadcast it.
+_ARITHMETIC = {"add", "sub", "mul", "div"}
+_CARRYING = {"neg", "convert_element_type", "reshape", "squeeze", "broadcast_in_dim", "transpose"}
+_CARRYING |= {"rev", "copy", "slice", "unstack", "split"}
+_JOINING = {"concatenate", "stack", "pad", "select_n"}
+
+Place = tuple[Node, int]  # an output of a node
 
 
-class _Held(NamedTuple):
-    value: Array
-    score: Array  # the slope of its log-density, which is not finite where it has none
+class Held(NamedTuple):
+    """Where a program's values are held."""
+
+    anywhere: set[Place]  # in those entries that have a density
+    surely: set[Place]  # in all their entries, unless none is random
+    sharing: set[Place]  # those that share noise, so that one may move to keep another fixed
 
 
-def _is_step(node: Node, i: int) -> bool:
-    """Whether it is one-to-one in its `i`-th input, entry by entry."""
-    was = node.inputs[i].aval
-    if node.name in (*_CARRYING, "exp", "convert_element_type"):
-        keeps_type = all(var.aval.dtype == was.dtype for var in node.outputs)
-        return keeps_type and sum(var.aval.size for var in node.outputs) == was.size
-    return i < len(_SLOPES.get(node.name, ())) and node.outputs[0].aval.shape == was.shape
-
-
-def _are_apart(var: Any, users: list[Node]) -> bool:
+def _are_apart(var: Any, users: list[Any]) -> bool:
     """Whether they only cut pieces from it, which do not overlap."""
     uses = np.zeros(var.aval.shape, int)
     for node in users:
-        if node.name != "slice":
+        if node is None or node.name != "slice":
             return False
         uses[*map(slice, node.params["start_indices"], node.params["limit_indices"])] += 1
-    return bool(uses.max(initial=0) == 1)
+    return bool(uses.max(initial=0) <= 1)
 
 
-def chains(program: Program, draws: Collection[Node]) -> tuple[set[Any], set[Node]]:
-    """The values that go on to a further step, and those steps."""
-    held, steps = set(), set[Node]()
-    for body in programs_in(program):
-        users = collections.defaultdict(list)
-        for node in body.nodes:
-            for i, var in enumerate(node.inputs):
-                users[id(var)].append((node, i))
-        for node in body.nodes:
-            if node in steps or (node in draws and node.params["kind"] == "normal"):
-                for var in (v for v in node.outputs if not any(v is out for out in body.outputs)):
-                    own = users[id(var)]
-                    nodes = [user for user, _ in own]
-                    if (len(own) == 1 and _is_step(*own[0])) or _are_apart(var, nodes):
-                        held.add((node, var))
-                        steps.update(nodes)
-    return held, steps
+def _users(program: Program) -> dict[int, list[Node | None]]:
+    """By the id of each value. None stands for the program's caller."""
+    users = collections.defaultdict[int, list[Node | None]](list)
+    for node in (*program.nodes, None):
+        for var in node.inputs if node else program.outputs:
+            users[id(var)].append(node)
+    return users
+
+
+def _is_linear(node: Node | None) -> bool:
+    return node is None or node.name in (*_SUMS, *_PRODUCTS, "exp", "jit")
+
+
+def _size(node: Node) -> int:
+    return sum(var.aval.size for var in node.outputs)
+
+
+def _keeps_apart(node: Node, a: Normal) -> bool:
+    """Whether the entries that it makes of `a` are independent."""
+    spreads = node.name in (*_ARITHMETIC, *_CARRYING) and _size(node) > a.value.size
+    return not (a.is_correlated or spreads) and node.name in (*_ARITHMETIC, *_CARRYING, *_JOINING)
+
+
+def _goes_through(node: Node, i: int, a: Random) -> bool:
+    """Whether the law of the result is known from that of its input `i`, and is worth knowing."""
+    if node.name == "exp":
+        return isinstance(a, Normal)
+    linear = range(len(node.inputs))[(_SUMS | _PRODUCTS).get(node.name, slice(0))]
+    if i not in linear or node.outputs[0].aval.dtype != a.value.dtype:
+        return False
+    is_one_to_one = node.name not in _JOINING and _size(node) <= a.value.size
+    if isinstance(a, Lognormal):
+        is_entrywise = node.name in _ARITHMETIC and node.outputs[0].aval.shape == a.value.shape
+        return is_entrywise or (is_one_to_one and node.name in _CARRYING)
+    is_affordable = _keeps_apart(node, a) or max(_size(node), a.value.size) <= MOST_CORRELATED
+    return is_affordable and (a.is_centred or is_one_to_one)
+
+
+def _plainly(values: Values) -> Values:
+    return [a.value if isinstance(a, Random) else a for a in values]
+
+
+def _linear_part(node: Node, values: Values, changes: dict[int, Any]) -> Values:
+    """What these changes of some inputs add to the outputs."""
+    summed = range(len(values))[_SUMS.get(node.name, slice(0))]
+    others = [jnp.zeros_like(a) if i in summed else a for i, a in enumerate(_plainly(values))]
+    return node.bind([changes.get(i, a) for i, a in enumerate(others)])
+
+
+def _normals(node: Node, values: Values) -> list[Normal]:
+    """The outputs of a linear operation, some of whose inputs are normal."""
+    random = {i: a for i, a in enumerate(values) if isinstance(a, Normal)}
+    part = functools.partial(_linear_part, node, values)
+    is_apart = all(_keeps_apart(node, a) for a in random.values())
+    if not is_apart:
+        scales: Values = [{} for _ in node.outputs]
+        loadings = {i: a.correlated().scale for i, a in random.items()}
+        for group in {group: None for own in loadings.values() for group in own}:
+            rows = jax.vmap(part)({i: own[group] for i, own in loadings.items() if group in own})
+            scales = [scale | {group: new} for scale, new in zip(scales, rows, strict=True)]
+    elif node.name in _ARITHMETIC and len(random) == 2:
+        scales = [jnp.hypot(*(a.scale for a in random.values()))]
+    else:
+        scales = part({i: a.scale for i, a in random.items()})
+
+    is_pure = node.name in _PRODUCTS or len(random) == len(values[_SUMS[node.name]])
+    is_centred = is_pure and all(a.is_centred for a in random.values())
+    is_full = all(a.is_full for a in random.values()) and (
+        (is_apart and _size(node) == 1 and node.name != "select_n")
+        or (is_apart and node.name in (*_CARRYING, "add", "sub", "div"))
+        or (is_apart and node.name == "mul" and min(var.aval.size for var in node.inputs) == 1)
+    )
+    noises = part({i: a.noise for i, a in random.items()})
+    fields = zip(node.bind(_plainly(values)), noises, scales, strict=True)
+    return [Normal(*each, is_centred, is_full) for each in fields]
+
+
+def _lognormals(node: Node, values: Values, i: int) -> list[Lognormal]:
+    a = values[i]
+    if node.name in (*_ARITHMETIC, "neg"):
+        is_even = node.name != "mul" or node.inputs[1 - i].aval.size == 1
+        exponents = [dataclasses.replace(a.exponent, is_full=a.exponent.is_full and is_even)]
+    else:
+        exponents = _normals(node, [a.exponent])
+    shifts = node.bind([a.shift if j == i else b for j, b in enumerate(values)])
+    factors = _linear_part(node, values, {i: a.factor})
+    return list(map(Lognormal, node.bind(_plainly(values)), exponents, factors, shifts))
 
 
 class Holding(Interpreter):
-    """Its memory is a log-density, of which only the derivative has a meaning."""
+    """Its memory is a log-density. `fixed` gives the value at which to hold one."""
 
-    def __init__(self, program: Program, handled: Collection[Node], handler: Handler):
+    def __init__(
+        self,
+        handled: Collection[Node],
+        handler: Handler,
+        fixed: Callable[[Any], Any] = lax.stop_gradient,
+    ):
         super().__init__(handled, handler)
-        self._held, self._steps = chains(program, handled)
+        self.held, self._fixed, self._density = Held(set(), set(), set()), fixed, Density(fixed)
+        self._places, self._values = dict[Random, Place](), dict[Random, Any]()
 
-    def enters(self, node: Node) -> bool:
-        return node in self._steps or super().enters(node)
+    def run(
+        self, program: Program, args: Sequence[Any], memory: Any, slot: Any = 0
+    ) -> tuple[Values, Any]:
+        """Nothing random leaves it."""
+        outer, self._density = self._density, Density(self._fixed)
+        outputs, memory = self._inline(program, args, memory, slot)
+        outputs, own = self._hold(outputs), self._density
+        self._density = outer
+        return outputs, memory + jnp.asarray(own.log, memory.dtype)
 
-    def _passed_on(self, node: Node, values: Values, scores: Values) -> Values:
-        described = zip(values, scores, node.outputs, strict=True)
-        return [_Held(a, score) if (node, var) in self._held else a for a, score, var in described]
+    def _known(self, values: Sequence[Any]) -> Values:
+        return [self._values.get(a, a) if isinstance(a, Random) else a for a in values]
+
+    def _hold(self, values: Sequence[Any]) -> Values:
+        random = dict.fromkeys(a for a in self._known(values) if isinstance(a, Random))
+        together = [a for a in random if normal_of(a).is_correlated]
+        for group in filter(None, [*([a] for a in random if a not in together), together]):
+            is_fresh = len(group) == 1 and self._density.is_fresh(group[0])
+            self._values.update(zip(group, self._density.hold(group), strict=True))
+            for a in filter(self._places.__contains__, group):
+                self.held.anywhere.add(place := self._places[a])
+                if is_fresh and normal_of(a).is_full:
+                    self.held.surely.add(place)
+                if normal_of(a).is_correlated:
+                    self.held.sharing.add(place)
+        return self._known(values)
+
+    def _inline(
+        self, program: Program, args: Sequence[Any], memory: Any, slot: Any
+    ) -> tuple[Values, Any]:
+        users = _users(program)
+
+        def passed_on(a: Any, var: Any) -> Any:
+            """A state that is used twice is held. Mere noise may still be part of several."""
+            own = users[id(var)]
+            if not isinstance(a, Random) or len(own) < 2 or _are_apart(var, own):
+                return a
+            is_noise = isinstance(a, Normal) and a.is_centred and all(map(_is_linear, own))
+            if not is_noise or a.value.size > MOST_CORRELATED:
+                return self._hold([a])[0]
+            shared = normal_of(a).correlated()
+            if a in self._places:
+                self._places[shared] = self._places[a]
+            return shared
+
+        def rule(node: Node, values: Values) -> Values:
+            nonlocal memory, slot
+            outputs, memory = self._node(node, self._known(values), memory, slot)
+            if size := n_slots(node, self.handled):
+                slot = slot + size
+            for i, a in enumerate(outputs):
+                if isinstance(a, Random):
+                    self._places.setdefault(a, (node, i))
+            return list(map(passed_on, self._known(outputs), node.outputs))
+
+        return program.evaluate(list(map(passed_on, args, program.inputs)), rule), memory
+
+    def _node(self, node: Node, values: Values, memory: Any, slot: Any) -> tuple[Values, Any]:
+        kept = self._kept(node, values)
+        self._hold([a for i, a in enumerate(values) if i not in kept])
+        values = self._known(values)
+        kept = [i for i in kept if isinstance(values[i], Random)]
+        if self.enters(node) or (kept and node.bodies):
+            return getattr(self, f"_{node.form}")(node, values, memory, slot)
+        if not kept:
+            return node.bind(values), memory
+        if node.name == "exp":
+            (value,) = node.bind(_plainly(values))
+            return [
+                Lognormal(value, values[0], jnp.ones_like(value), jnp.zeros_like(value))
+            ], memory
+        if isinstance(values[kept[0]], Lognormal):
+            return _lognormals(node, values, kept[0]), memory
+        return _normals(node, values), memory
+
+    def _kept(self, node: Node, values: Values) -> list[int]:
+        """The inputs that stay random."""
+        random = {i: a for i, a in enumerate(values) if isinstance(a, Random)}
+        if not random or node.name == "jit":  # any other call has a derivative of its own
+            return list(random)
+        if node.form == "scan":  # each turn has its own rows of noise
+            rows = node.grouped(range(len(values)))[2]
+            return [i for i in rows if isinstance(a := values[i], Normal) and not a.is_correlated]
+        able = [i for i, a in random.items() if _goes_through(node, i, a)]
+        normal = [i for i in able if isinstance(values[i], Normal)]
+        return normal if normal and node.name in _SUMS else (normal or able)[:1]
 
     def _draw(self, node: Node, values: Values, memory: Any, slot: Any) -> tuple[Values, Any]:
         (value,), memory = super()._draw(node, values, memory, slot)
-        return self._passed_on(
-            node, [value], [-value if node.params["kind"] == "normal" else 0]
-        ), memory
+        is_normal = node.params["kind"] == "normal" and value.size
+        return [Normal(value, value, jnp.ones_like(value)) if is_normal else value], memory
 
-    def _plain(self, node: Node, values: Values, memory: Any, slot: Any) -> tuple[Values, Any]:
-        i = next(i for i, a in enumerate(values) if isinstance(a, _Held))
-        score, values = values[i].score, [a.value if isinstance(a, _Held) else a for a in values]
-        outputs = node.bind(values)
-        if node.name == "exp":
-            return self._passed_on(
-                node, outputs, [(score - 1) / lax.stop_gradient(outputs[0])]
-            ), memory
-        if node.name not in _SLOPES:
-            return self._passed_on(node, outputs, node.bind([score])), memory
-        (moved,), other = outputs, jnp.broadcast_to(values[1 - i], score.shape)
-        slope = _SLOPES[node.name][i]
-        score = score / slope(lax.stop_gradient(other))
-        has_density = jnp.isfinite(score * lax.stop_gradient(moved))
-        stretch = jnp.log(jnp.abs(slope(jnp.where(has_density, other, 1))))
-        memory = memory - jnp.sum(jnp.where(has_density, score, 0) * moved + stretch)
-        value = jnp.where(has_density, lax.stop_gradient(moved), moved)
-        return self._passed_on(node, [value], [jnp.where(has_density, score, jnp.nan)]), memory
+    def _call(self, node: Node, values: Values, memory: Any, slot: Any) -> tuple[Values, Any]:
+        return self._inline(node.bodies[0], values, memory, slot)
+
+    def decisive(self, value: Any, var: Any) -> Any:
+        self._density.require_same(value)
+        return self._fixed(value)
+
+
+def held_in(program: Program, handled: Collection[Node]) -> Held:
+    """Nothing is computed."""
+
+    def handler(node: Node, slot: Any, keys: Any, args: Values, memory: Any) -> Any:
+        return jnp.zeros(node.outputs[0].aval.shape, node.outputs[0].aval.dtype), memory
+
+    machine = Holding(handled, handler)
+    if any(node.params["kind"] == "normal" for node in handled):
+        shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in program.inputs]
+        jax.eval_shape(lambda args: machine.run(program, args, jnp.zeros(())), shapes)
+    return machine.held

@@ -10,7 +10,7 @@ from jax import Array
 
 from twistjax._kernels.base import Site
 from twistjax._kernels.noise_driven import NoiseDriven
-from twistjax._kernels.steering.repeating import Recorded
+from twistjax._kernels.steering.repeating import Record, Recorded, Repeatable
 from twistjax._kernels.steering.traced import Traced
 from twistjax._numerics import bits
 from twistjax._numerics.particles import PyTree
@@ -38,14 +38,12 @@ class _OfNoise:
         return simulator.state(machine.run(simulator.program, args, None)[0])
 
 
-class _Traced(NoiseDriven):
-    """Its code is known, and so is the density of what it makes of its noise."""
-
+class _Traced(Repeatable, NoiseDriven):
     f: _OfNoise
 
-    def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, Any]:
+    def record(self, site: Site, noise: Array) -> Record:
         seeds = jnp.zeros((2, noise.shape[-1]), np.uint32)
-        return Recorded(self.f.simulator).replay(site, x, (seeds, noise), moved)
+        return Recorded(self.f.simulator).record(site, (seeds, noise))
 
 
 def as_noise_driven(simulator: Traced) -> NoiseDriven | None:

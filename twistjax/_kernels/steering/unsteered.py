@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twistjax._kernels.base import Kernel, Site
+from twistjax._kernels.base import Site
 from twistjax._kernels.steering.laws import LAWS, Law
-from twistjax._kernels.steering.repeating import repeat_one, repeated
+from twistjax._kernels.steering.repeating import Record, Repeatable, repeat_one, repeated
 from twistjax._kernels.steering.traced import Traced, reals
 from twistjax._numerics import bits
 from twistjax._numerics.keys import NARROW
@@ -30,7 +30,7 @@ def _standard(kind: str, seed: bits.Seed, shape: bits.Shape) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Unsteered(Kernel):
+class Unsteered(Repeatable):
     simulator: Traced
     as_written: bool  # whether JAX's own samplers, which are slow and lose rare events, are kept
     least_chance: float = 0.0  # of a rare event, if it is boosted
@@ -69,8 +69,8 @@ class Unsteered(Kernel):
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:
         return self.push_boosted(site, x, noise)[0]
 
-    def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, Array]:
-        return repeated(self.simulator, site, x, noise, self._fresh, noise)
+    def record(self, site: Site, noise: Array) -> Record:
+        return Record(self.simulator, self._fresh, noise, noise)
 
     def move_one(self, seed: bits.Seed, site: Site, x: PyTree) -> PyTree:
         return repeat_one(self.simulator, site, self._fresh, x, seed, seed, self._tally)[0]
