@@ -81,7 +81,7 @@ MISTAKES = {
     r"\(mean, scale\)": changed(transition=tj.Gaussian(lambda p, x, t: x)),
     "three scalars": changed(transition=tj.PoissonGamma(lambda p, x, t: (1, 2))),
     "`transition` must be a function": changed(transition=3),
-    r"`params\['name'\]`": changed(params={"name": "nile"}),
+    r"`params\['name'\]`": changed(params={"name": np.array(["nile"])}),
     "`replace` takes": changed(rho=0.5),
     "`key`": lambda: run(key=0),
     "`model`": lambda: run("model"),

@@ -3,6 +3,7 @@
 from twistjax import _stored, datasets, logpmf, models, plot, random
 from twistjax._checks import ModelWarning
 from twistjax._data.covariates import interpolate
+from twistjax._data.static import Static
 from twistjax._filter.result import FilterResult, History, particle_filter
 from twistjax._filter.state import FilterState
 from twistjax._filter.twist import Twist
@@ -65,6 +66,7 @@ __all__ = [
     "Rejection",
     "Simulator",
     "Smoothed",
+    "Static",
     "Status",
     "Sweep",
     "Tilt",

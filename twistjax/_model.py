@@ -17,6 +17,7 @@ from twistjax import _checks
 from twistjax._data.matching import Arrangement
 from twistjax._data.observations import Series
 from twistjax._data.sources import Source, Sources, as_arrays, sources_of
+from twistjax._data.static import as_given
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
 from twistjax._numerics import bits, control, particles
@@ -72,7 +73,8 @@ class Model:
         transition: The kernel of the later states, called with t = 1 … T − 1.
         log_potential: `log_potential(params, x, y, t)` is the log-density of observation `y`.
         params: Any PyTree of arrays, covariates included. New values do not recompile. A dated
-            table that is read by time follows the observations by its dates.
+            table that is read by time follows the observations by its dates. A leaf that is neither
+            an array nor a number, such as an activation, is `Static`.
 
     Examples:
         >>> model = tj.Model(
@@ -170,7 +172,7 @@ def check_model(model: Any) -> None:
 
 def log_potentials(model: Model, x: PyTree, y: PyTree, t: Array) -> Array:
     def one(x: PyTree) -> Array:
-        value = model.log_potential(model.params, x, y, t)
+        value = model.log_potential(as_given(model.params), x, y, t)
         if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
             raise TypeError(f"`log_potential` must return a scalar, not {type(value).__name__}.")
         if jnp.size(value) != 1:  # a table of one column gives shape (1,)

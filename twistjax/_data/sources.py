@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._data.arrays import by_name, concrete, filled, narrowed, rounds_together, unmasked
+from twistjax._data.static import Static, is_static
 from twistjax._data.tables import Axis, Level, Table, as_frame, as_table
 from twistjax._numerics.particles import PyTree
 from twistjax._tracing.examination import on_host
@@ -48,7 +49,7 @@ def _table(name: str, value: Any) -> Table:
         if np.asarray(value).dtype.kind in "OSUmM":
             raise TypeError(
                 f"{name} must be a number or an array of numbers, not {type(value).__name__}. "
-                "Convert dates, and keep other settings in the model's functions."
+                "Convert dates and text into numbers."
             ) from None
         return Table(jnp.asarray(value), ())  # complex numbers, or one of JAX's own types
 
@@ -100,7 +101,7 @@ def as_arrays(params: PyTree) -> PyTree:
         if is_numbers(value):  # it stays a list, but is checked as a whole
             whole = unmasked(_name(path), np.ma.array(value, float))
             return type(value)(map(concrete, np.asarray(whole)))
-        return _entry(_name(path), value)
+        return Static(value) if is_static(value) else _entry(_name(path), value)
 
     return jax.tree.map_with_path(leaf, by_name(params), is_leaf=is_numbers)
 

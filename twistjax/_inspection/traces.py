@@ -13,6 +13,7 @@ import numpy as np
 
 from twistjax import _checks
 from twistjax._data.observations import Series
+from twistjax._data.static import as_given, statics
 from twistjax._inspection.closures import reachable, snapshot
 from twistjax._inspection.randomness import HostDrawError, HostDraws
 from twistjax._kernels.base import Kernel, Site
@@ -198,7 +199,7 @@ def _programs(
         t = jax.ShapeDtypeStruct((), np.int32)
 
         def once() -> Program:
-            return trace(f, model.params, t, *args)[0]
+            return trace(lambda p, *rest: f(as_given(p), *rest), model.params, t, *args)[0]
 
         return watch.steady(name, once) if watch else once()
 
@@ -217,13 +218,17 @@ def _programs(
     return programs
 
 
+def _code_of(model: Model) -> list[Any]:
+    return [model.initial, model.transition, model.log_potential, *statics(model.params)]
+
+
 def _traced(model: Model, series: Series | None, observe: Any) -> Traces:
-    watch = HostDraws(model.initial, model.transition, model.log_potential, observe)
+    watch = HostDraws(*_code_of(model), observe)
     like, programs = state_like(model, series), {}
     if observe is not None:
-        f, key = _of_simulator(observe)
+        (f, key), t = _of_simulator(observe), np.int32(0)
         with explained("observe"):
-            jax.eval_shape(f, model.params, np.int32(0), like, key)
+            jax.eval_shape(lambda p, *rest: f(as_given(p), *rest), model.params, t, like, key)
     with _optional():
         programs = _programs(model, series, observe, like, watch)
     return Traces(like, programs, watch.drew, fingerprint(programs))
@@ -244,7 +249,7 @@ _LOCK = threading.RLock()
 
 def notice_changes(model: Model, observe: Any = None) -> None:
     """Have the model traced again if what its functions close over is not as it was."""
-    now = snapshot(model.initial, model.transition, model.log_potential, observe)
+    now = snapshot(*_code_of(model), observe)
     with _LOCK:
         if model._stamp.snapshots.get(observe) != now:
             model._stamp.checked.clear()
@@ -258,7 +263,7 @@ def traces_of(model: Model, series: Series | None, observe: Any = None) -> Trace
     with _LOCK:
         traces, checked = _traces.pop(key, None), model._stamp.checked
         if traces is None or traces not in checked:
-            refresh(reachable(model.initial, model.transition, model.log_potential, observe))
+            refresh(reachable(*_code_of(model), observe))
         if traces is None or not (traces in checked or _still_hold(traces, model, series, observe)):
             traces = _traced(model, series, observe)
         if not traces.captures_tracers:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twistjax._data.static import as_given
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
@@ -18,6 +19,11 @@ class Site(NamedTuple):
     params: PyTree
     t: Array
     before: PyTree
+
+    @property
+    def given(self) -> PyTree:
+        """`params`, for the user's function."""
+        return as_given(self.params)
 
 
 class Tilted(NamedTuple):

@@ -44,7 +44,7 @@ class Simulator(Repeatable):
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:
         def push_with(impl: Any) -> PyTree:
             def one(seed: Array, x: PyTree) -> PyTree:
-                return self.f(jax.random.wrap_key_data(seed, impl=impl), site.params, x, site.t)
+                return self.f(jax.random.wrap_key_data(seed, impl=impl), site.given, x, site.t)
 
             return particles.over(one, noise, x)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax._data.static import as_given
 from twistjax._kernels.base import Site
 from twistjax._kernels.steering.laws import BOOST, LAWS
 from twistjax._numerics import bits, keys
@@ -111,7 +112,7 @@ def remembered(work: Callable[..., T]) -> Callable[[Callable[..., Any], Site], T
 def traced(f: Callable[..., Any], *inputs: Any) -> Traced:
     def with_keys(impl: Any) -> Traced:
         key = jax.eval_shape(lambda: jax.random.wrap_key_data(jnp.zeros(2, np.uint32), impl=impl))
-        program, like = trace(f, key, *inputs)
+        program, like = trace(lambda key, p, *rest: f(key, as_given(p), *rest), key, *inputs)
         return Traced(program, like, impl, obstacles(program))
 
     return keys.with_fastest(with_keys)
