@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -13,7 +14,7 @@ def assert_smooths(model, ys, answers, times, n_runs=300, **options):
     runs = over_keys(
         lambda k: tj.smooth(k, model, ys, n_particles=128, n_paths=32, **options), n_runs
     )
-    paths = runs.paths.reshape(n_runs, 32, len(ys), -1)
+    paths = runs.paths.reshape(n_runs, 32, len(ys), -1)[..., : means.shape[1]]
     z = ((paths - means) / np.sqrt(np.diagonal(covariances, 0, 1, 2)))[:, :, times]
     ratios = np.exp(runs.log_likelihood - truth)[:, None, None]
     assert_mean(ratios * z.mean(1), 0, 0.06)
@@ -35,6 +36,32 @@ def test_nile_and_backward_samplings_diversity():
     backward = assert_smooths(model, ys, answers, times, twist=twist)
     ancestral = assert_smooths(model, ys, answers, times, twist=twist, backward=False)
     assert backward.n_distinct[:, 0].mean() > 1.5 * ancestral.n_distinct[:, 0].mean()
+
+
+def _half_step(key, p, x, s, dt):
+    moving, counting = jax.random.split(key)
+    level = x[0] + dt**0.5 * jax.random.normal(moving)
+    return jnp.stack([level, jax.random.poisson(counting, 1 + jnp.tanh(level + x[0]))])
+
+
+SIMULATED = {  # the first entry of each state is `walk`'s
+    "plain": walk().replace(transition=lambda key, p, x, t: x + jax.random.normal(key)),
+    "substeps and counts": tj.Model(
+        tj.Gaussian(lambda p, x, t: (jnp.zeros(2), 1.0)),
+        tj.substeps(_half_step, n_steps=2),
+        lambda p, x, y, t: jax.scipy.stats.norm.logpdf(y, x[0]),
+    ),
+}
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("name", SIMULATED)
+def test_a_simulator_is_sampled_backwards(name):
+    model, ys, method = SIMULATED[name], YS[:8], tj.Tilt(several_modes=False)
+    twist = tj.learn_twist(KEY, model, ys, n_particles=128, method=method, n_iterations=1)[0]
+    runs = assert_smooths(model, ys, kalman(walk(), ys), np.s_[:], twist=twist)
+    # Following ancestors, two paths that have met never part.
+    assert (runs.n_distinct[:, 0] > runs.n_distinct[:, 1]).mean() > 0.1
 
 
 @pytest.mark.heavy
@@ -73,7 +100,7 @@ def test_poisson_gamma_agrees_with_ancestor_paths():
         def run(key):
             options = {"method": tj.Bootstrap(), "backward": backward}
             result = tj.smooth(key, model, ys, n_particles=128, n_paths=16, **options)
-            return jax.numpy.exp(result.log_likelihood - truth) * result.paths.mean(0)
+            return jnp.exp(result.log_likelihood - truth) * result.paths.mean(0)
 
         return over_keys(run, 1000)
 
