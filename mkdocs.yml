@@ -16,6 +16,7 @@ nav:
       - panels.md
       - numpyro.md
       - inference.md
+      - training.md
       - devices.md
       - migrating.md
   - Reference:

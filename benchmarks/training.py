@@ -73,7 +73,7 @@ class Problem(NamedTuple):
             return self.shocked(key, x + DT * learnt_drift(p, x), p["noise"], x)
 
         if is_plain:
-            kernels = lambda key, p, x, t: jr.normal(key, (2,)), plain  # noqa: E731
+            kernels = lambda key, p, x, t: jr.normal(key, (2,)), plain
         else:
             kernels = tj.Gaussian(lambda p, x, t: (jnp.zeros(2), 1.0)), tj.Gaussian(declared)
         return tj.Model(*kernels, lambda p, x, y, t: norm.logpdf(y, x[0], ERROR))

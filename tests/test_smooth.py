@@ -76,6 +76,11 @@ def test_a_singular_kernel_keeps_its_ancestors():
     assert np.all(paths == paths[:, :1])
 
 
+def test_a_simulator_with_one_observation():
+    options = {"n_particles": 8, "n_paths": 2, "method": tj.Bootstrap()}
+    assert tj.smooth(KEY, SIMULATED["plain"], YS[:1], **options).paths.shape == (2, 1)
+
+
 def test_integer_states():
     problem, method = (finite.MODEL, finite.OBSERVATIONS), tj.Tilt(several_modes=False)
     twist = tj.learn_twist(KEY, *problem, n_particles=256, method=method)[0]

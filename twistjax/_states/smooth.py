@@ -19,7 +19,7 @@ from twistjax._inspection import matched
 from twistjax._inspection.traces import traces_of
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
-from twistjax._kernels.steering.traced import remembering
+from twistjax._kernels.steering.traced import remembering, traced
 from twistjax._likelihood.learn import Learner, check_arguments
 from twistjax._model import Model
 from twistjax._numerics import bits, control, particles
@@ -32,6 +32,7 @@ from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
 
 _METROPOLIS_STEPS = 8
+_MOST_DRAWS = 2**27  # that are kept unasked, beyond the states: half a gigabyte in float32
 _NO_DERIVATIVE = (
     "Smoothed paths have no derivative. Differentiate the log-likelihood, a filter's `mean` or a "
     "forecast's `weights`, or hold the paths fixed with jax.lax.stop_gradient."
@@ -96,12 +97,22 @@ def _redraw_parents(
     return lax.scan(step, first, (others, log_us))[0][0]
 
 
-def _has_density(model: Model, series: Series) -> bool:
+def _goes_backward(model: Model, series: Series, n: int, wish: bool | None) -> bool:
     kernel, traces = model.transition, traces_of(model, series)
-    if not isinstance(kernel, Simulator):
-        return kernel.has_density
-    with remembering(traces.simulators):
-        return kernel.shows_density(Site(model.params, np.int32(1), traces.like))  # type: ignore[arg-type]
+    has_density, n_extra = kernel.has_density, 0
+    if isinstance(kernel, Simulator) and (wish is None or wish):
+        site = Site(model.params, np.int32(1), traces.like)  # type: ignore[arg-type]
+        with remembering(traces.simulators):
+            if has_density := kernel.shows_density(site):
+                n_extra = traced(kernel.f, site).n_slots - particles.size(traces.like)
+    if wish and not has_density:
+        raise TypeError(
+            f"`backward` sampling needs a density, which this {type(kernel).__name__} transition "
+            "lacks. Leave `backward` out to follow ancestors."
+        )
+    if wish is None:
+        wish = has_density and n_extra * n * series.length <= _MOST_DRAWS
+    return bool(wish) and series.length > 1
 
 
 @program("settings", "n_paths", "backward")
@@ -186,13 +197,7 @@ def smooth(
     check_arguments(model, method, twist)
     settings = Settings(n_particles, history=True)
     model, series = matched(model, observations, missing, gives_states=True)
-    has_density = (backward is None or bool(backward)) and _has_density(model, series)
-    if backward and not has_density:
-        raise TypeError(
-            f"`backward` sampling needs a density, which this {type(model.transition).__name__} "
-            "transition lacks. Leave `backward` out to follow ancestors."
-        )
-    backward = has_density
+    backward = _goes_backward(model, series, n_particles, backward)
     if backward and not model.transition.has_density:  # a simulator's moves are repeated
         settings = dataclasses.replace(settings, keep_noise=True)
     n_paths = _checks.particle_count("n_paths", n_paths)
