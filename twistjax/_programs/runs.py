@@ -17,7 +17,7 @@ from twistjax._data.observations import Series
 from twistjax._filter.result import run_twisted, summarise
 from twistjax._filter.settings import Settings
 from twistjax._filter.state import FilterState, resumed
-from twistjax._filter.twist import Twist
+from twistjax._filter.twist import Trend, Twist
 from twistjax._inspection.traces import traces_of
 from twistjax._model import Model
 from twistjax._numerics import bits
@@ -25,10 +25,12 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.weights import long_sum
 from twistjax._tracing.contexts import is_tracing
 from twistjax._twists.method import Iteration, Method, Report
+from twistjax._twists.pool import ALONE, Region
 
 T = TypeVar("T")
 
 STRETCHES = 16
+_BACKWARD = 2**31 - 4  # the branch of a run's seed that its backward pass takes
 
 
 class Runs(NamedTuple):
@@ -66,8 +68,7 @@ def _stretches(a: Array, padding: float) -> Array:
     return jnp.pad(a, (0, -len(a) % STRETCHES), constant_values=padding).reshape(STRETCHES, -1)
 
 
-@program("settings")
-def _run(
+def _outcome(
     seed: bits.Seed,
     model: Model,
     series: Series,
@@ -89,6 +90,14 @@ def _run(
     return Outcome(brief, result.log_increments, report, history, records.was_forgiven.any())
 
 
+_run = program("settings")(_outcome)
+
+
+def _on_host(outcome: Outcome) -> Outcome:
+    """But for the history, which only another program reads."""
+    return _fetched(outcome._replace(history=None))._replace(history=outcome.history)
+
+
 def run(
     seed: bits.Seed,
     model: Model,
@@ -100,7 +109,67 @@ def run(
 ) -> Outcome:
     """One run, which is plain without a `twist`."""
     outcome = _run(seed, model, series, _specialised(twist), settings, state, np.bool_(is_learning))
-    return _fetched(outcome._replace(history=None))._replace(history=outcome.history)
+    return _on_host(outcome)
+
+
+def _axes(model: Model, params: PyTree) -> list[int | None]:
+    """For each leaf of `params`: 0 if it has an axis over runs, and None if they share it."""
+    pairs = zip(jax.tree.leaves(params), jax.tree.leaves(model), strict=True)
+    return [0 if np.ndim(many) > np.ndim(one) else None for many, one in pairs]
+
+
+def picked(model: Model, params: PyTree, index: Any) -> PyTree:
+    """Some of the runs' `params`."""
+    leaves, structure = jax.tree.flatten(params)
+    pairs = zip(leaves, _axes(model, params), strict=True)
+    return jax.tree.unflatten(structure, [a if axis is None else a[index] for a, axis in pairs])
+
+
+def with_params(model: Model, params: PyTree) -> Model:
+    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(params))
+
+
+@program("settings")
+def _batch(
+    seeds: Array,
+    model: Model,
+    params: PyTree,
+    places: Any,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    is_learning: Any,
+) -> Outcome:
+    def one(seed: bits.Seed, leaves: list[Array], u: Array) -> Outcome:
+        own = with_params(model, leaves), series, twist and twist._at(u)
+        return _outcome(seed, *own, settings, None, is_learning)
+
+    return jax.vmap(one, (0, _axes(model, params), 0))(seeds, jax.tree.leaves(params), places)
+
+
+def batch(
+    seeds: Any,
+    model: Model,
+    params: PyTree,
+    places: Any,
+    series: Series,
+    twist: Twist | None,
+    settings: Settings,
+    is_learning: bool = False,
+) -> Outcome:
+    """A run for each seed, at its own `params` and its own place in the twist's region.
+
+    A leaf of `params` that lacks the leading axis is shared. Only learning runs give a history.
+    """
+    if len(seeds) == 1:
+        own = with_params(model, picked(model, params, 0)), series, twist and twist._at(places[0])
+        outcome = run(seeds[0], *own, settings, None, is_learning)
+        outcome = outcome if is_learning else outcome._replace(history=None)
+        return jax.tree.map(lambda a: a[None], outcome)
+    own_places = None if twist is None or twist._trend is None else places
+    inputs = seeds, model, params, own_places, series, _specialised(twist), settings
+    outcome = _on_host(_batch(*inputs, np.bool_(is_learning)))
+    return outcome if is_learning else outcome._replace(history=None)
 
 
 def cost(model: Model, series: Series, twist: Twist | None, settings: Settings) -> float:
@@ -122,7 +191,7 @@ def _backward(
     like = traces_of(model, series).like
     state = resumed(seed, state, like, jax.tree.leaves(history)[-1].shape[-1])
     return method.backward(
-        bits.child(seed, 2**31 - 4), model, series, like, history, iteration, state
+        bits.child(seed, _BACKWARD), model, series, like, history, iteration, state, ALONE
     )
 
 
@@ -138,6 +207,47 @@ def backward(
     """New rows, from the history of the run that had the same seed and twist."""
     method = _specialised(twist, iteration.has_modes)._sampler
     return _fetched(_backward(seed, model, series, method, history, iteration, state))
+
+
+@program("method")
+def _pooled(
+    seeds: Array,
+    model: Model,
+    params: PyTree,
+    places: Array,
+    series: Series,
+    method: Method,
+    history: PyTree,
+    iteration: Iteration,
+) -> tuple[PyTree, Trend, Report]:
+    like = traces_of(model, series).like
+
+    def one(seed: bits.Seed, leaves: list[Array], u: Array, history: PyTree) -> Any:
+        pool, own = (
+            Region.at(u, len(seeds)),
+            (bits.child(seed, _BACKWARD), with_params(model, leaves)),
+        )
+        rows, report = method.backward(*own, series, like, history, iteration, None, pool)
+        return *pool.summary(rows, method.links(rows)), report
+
+    each = jax.vmap(one, (0, _axes(model, params), 0, 0), None)
+    return each(seeds, jax.tree.leaves(params), places, history)
+
+
+def pooled(
+    seeds: Any,
+    model: Model,
+    params: PyTree,
+    places: Any,
+    series: Series,
+    twist: Twist,
+    history: PyTree,
+    iteration: Iteration,
+) -> tuple[Twist, Report]:
+    """A new twist for the region of `places`, from the history of a `batch` at these `params`."""
+    inputs = seeds, model, params, places, series, twist._sampler, history, iteration
+    rows, trend, report = _fetched(_pooled(*inputs))
+    return dataclasses.replace(twist, _rows=rows, _trend=trend), report
 
 
 @program("method", "continues")
