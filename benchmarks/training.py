@@ -1,6 +1,5 @@
 """Training a network in a state-space model: a plain simulator against its declared twin."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,8 @@ from jax.scipy.stats import norm
 import twistjax as tj
 from benchmarks import exact, measure, problems
 
-N_SERIES, LENGTH, N_PARTICLES, DT, ERROR = 8, 30, 64, 0.2, 0.05
+N_SERIES, LENGTH, N_PARTICLES, N_STEPS, DT, ERROR = 8, 30, 64, 100, 0.2, 0.05
+METHOD = tj.Tilt(several_modes=False)  # as in docs/training.md
 
 
 def network(key):
@@ -88,7 +88,7 @@ PROBLEMS = {
 class Trainer:
     """Compiled functions of a key, `params` and a twist for each series."""
 
-    optimizer = optax.adam(0.02)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, N_STEPS))
 
     def __init__(self, model, ys):
         self.model, self.ys = model, ys
@@ -99,18 +99,18 @@ class Trainer:
 
     def _learn(self, key, params, twists=None):
         def one(key, ys, twist):
-            options = {} if twist is None else {"start": twist, "n_iterations": 1}
+            options = {"method": METHOD} if twist is None else {"start": twist, "n_iterations": 1}
             return tj.learn_twist(key, model, ys, n_particles=N_PARTICLES, **options)[0]
 
         model = self.model.replace(params=params)
-        return jax.vmap(one)(jr.split(key, N_SERIES), self.ys, twists)
+        return jax.vmap(one)(jr.split(key, (2, N_SERIES))[0], self.ys, twists)
 
     def _total(self, key, params, twists, n):
         def one(key, ys, twist):
             return tj.particle_filter(key, model, ys, n_particles=n, twist=twist).log_likelihood
 
         model = self.model.replace(params=params)
-        return jax.vmap(one)(jr.split(key, N_SERIES), self.ys, twists).sum()
+        return jax.vmap(one)(jr.split(key, (2, N_SERIES))[1], self.ys, twists).sum()
 
     def _update(self, params, state, slope):
         updates, state = self.optimizer.update(jax.tree.map(jnp.negative, slope), state)
@@ -118,9 +118,8 @@ class Trainer:
 
     def refreshed(self, key, params, twists):
         """The gradient after a refresh, and the new twists."""
-        learning, running = jr.split(key)
-        twists = self.learn(learning, params, twists)
-        return self.gradient(running, params, twists, N_PARTICLES), twists
+        twists = self.learn(key, params, twists)
+        return self.gradient(key, params, twists, N_PARTICLES), twists
 
     def train(self, key, params, n_steps):
         first, *keys = jr.split(key, n_steps + 1)
@@ -169,7 +168,7 @@ def train(name, table, n_seeds, n_steps, n_runs, sizes):
             measure.timed_on_cpu(trainer.train, key, problem.params(start), n_steps)
             for trainer in (plain, twin)
         ]
-        values = [judged(params, twin.learn(key, params)) for (params, _), _ in runs]
+        values = [judged(*trained) for trained, _ in runs]
         gaps, levels = [*gaps, values[0] - values[1]], [*levels, values[1]]
         seconds.append([time for _, time in runs])
     add("the twin's log-likelihood after training, mean", np.mean(levels))
@@ -177,19 +176,16 @@ def train(name, table, n_seeds, n_steps, n_runs, sizes):
     add("the same, on the worst seed", max(gaps, key=abs))
     add("time to train, over the twin's", np.divide(*np.sum(seconds, 0)))
 
-    params = runs[1][0][0]
-    twists = [trainer.learn(jr.key(3), params) for trainer in (plain, twin)]
+    (params, twists), _ = runs[1]
     own, twins = (
-        variance_and_seconds(chained(trainer, params, first), n_runs)
-        for trainer, first in zip((plain, twin), twists, strict=True)
+        variance_and_seconds(chained(trainer, params, twists), n_runs) for trainer in (plain, twin)
     )
 
     def unrefreshed(twists, n):
-        gradient = functools.partial(plain.gradient, params=params, twists=twists, n=n)
-        return variance_and_seconds(gradient, n_runs)
+        return variance_and_seconds(lambda key: plain.gradient(key, params, twists, n), n_runs)
 
     add("gradient noise, over the twin's", (own[0] / twins[0]) ** 0.5)
-    add("a step with a refresh, over one without", own[1] / unrefreshed(twists[0], N_PARTICLES)[1])
+    add("a step with a refresh, over one without", own[1] / unrefreshed(twists, N_PARTICLES)[1])
     best = min(np.prod(unrefreshed(None, n)) for n in sizes)
     add("noise² × seconds, the best bootstrap's over ours", best / np.prod(own))
 
@@ -243,7 +239,7 @@ def main():
     args = measure.arguments(__doc__, only={"nargs": "+", "choices": parts, "default": parts})
     table = measure.Table("training")
     for name in [name for name in PROBLEMS if name in args.only][: 1 if args.quick else None]:
-        train(name, table, *((1, 2, 2, [64]) if args.quick else (5, 100, 100, [64, 512, 4096])))
+        train(name, table, *((1, 2, 2, [64]) if args.quick else (5, N_STEPS, 200, [64, 512, 4096])))
     for length in ([30] if args.quick else [30, 1000]) * ("kalman" in args.only):
         against_kalman(table, length, 2 if args.quick else 400)
     if "smooth" in args.only:

@@ -11,7 +11,7 @@ from twistjax import _checks
 from twistjax._kernels.base import Kernel, Site, Tiltable
 from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.noise_driven import NoiseDriven
-from twistjax._kernels.steering.normal_only import as_noise_driven
+from twistjax._kernels.steering.normal_only import as_tiltable
 from twistjax._kernels.steering.repeating import Record, Repeatable, forgets_its_parent
 from twistjax._kernels.steering.stages import Whole, joined, stages_of
 from twistjax._kernels.steering.traced import fault, remembered, traced
@@ -76,7 +76,7 @@ class Simulator(Repeatable):
 
     def tiltable(self, site: Site) -> Tiltable | None:
         stages = self.stages(site)
-        return as_noise_driven(stages.simulator) if stages else None
+        return as_tiltable(stages.simulator) if stages else None
 
 
 @remembered

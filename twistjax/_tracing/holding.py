@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from twistjax._tracing.flow import Flow
 from twistjax._tracing.interpreter import Handler, Interpreter, Values, n_slots
 from twistjax._tracing.normals import Density, Lognormal, Normal, Random, normal_of
 from twistjax._tracing.program import Node, Program
@@ -67,8 +68,24 @@ def _users(program: Program) -> dict[int, list[Node | None]]:
     return users
 
 
-def _is_linear(node: Node | None) -> bool:
+def _may_be_linear(node: Node | None) -> bool:
     return node is None or node.name in (*_SUMS, *_PRODUCTS, "exp", "jit")
+
+
+def _is_linear_in(node: Node, i: int) -> bool:
+    linear = range(len(node.inputs))[(_SUMS | _PRODUCTS).get(node.name, slice(0))]
+    return i in linear and node.outputs[0].aval.dtype == node.inputs[i].aval.dtype
+
+
+def is_affine(program: Program, draws: Collection[Node]) -> bool:
+    """Whether its results are affine in these draws."""
+    flow = Flow(program, [False] * len(program.inputs), draws.__contains__)
+    for node in (node for node in program.walk() if not node.bodies):
+        reached = [i for i, flag in enumerate(flow.inputs[node]) if flag]
+        is_square = node.name in _PRODUCTS and len(reached) > 1
+        if is_square or not all(_is_linear_in(node, i) for i in reached):
+            return False
+    return True
 
 
 def _size(node: Node) -> int:
@@ -85,8 +102,7 @@ def _goes_through(node: Node, i: int, a: Random) -> bool:
     """Whether the law of the result is known from that of its input `i`, and is worth knowing."""
     if node.name == "exp":
         return isinstance(a, Normal)
-    linear = range(len(node.inputs))[(_SUMS | _PRODUCTS).get(node.name, slice(0))]
-    if i not in linear or node.outputs[0].aval.dtype != a.value.dtype:
+    if not _is_linear_in(node, i):
         return False
     is_one_to_one = node.name not in _JOINING and _size(node) <= a.value.size
     if isinstance(a, Lognormal):
@@ -197,7 +213,7 @@ class Holding(Interpreter):
             own = users[id(var)]
             if not isinstance(a, Random) or len(own) < 2 or _are_apart(var, own):
                 return a
-            is_noise = isinstance(a, Normal) and a.is_centred and all(map(_is_linear, own))
+            is_noise = isinstance(a, Normal) and a.is_centred and all(map(_may_be_linear, own))
             if not is_noise or a.value.size > MOST_CORRELATED:
                 return self._hold([a])[0]
             shared = normal_of(a).correlated()
