@@ -186,8 +186,9 @@ def train(name, table, n_seeds, n_steps, n_runs, sizes):
 
     add("gradient noise, over the twin's", (own[0] / twins[0]) ** 0.5)
     add("a step with a refresh, over one without", own[1] / unrefreshed(twists, N_PARTICLES)[1])
-    best = min(np.prod(unrefreshed(None, n)) for n in sizes)
-    add("noise² × seconds, the best bootstrap's over ours", best / np.prod(own))
+    for n in sizes:
+        ratio = np.prod(unrefreshed(None, n)) / np.prod(own)
+        add(f"noise² × seconds, the bootstrap's at N = {n:,} over ours", ratio)
 
 
 def against_kalman(table, length, n_runs):
@@ -239,7 +240,7 @@ def main():
     args = measure.arguments(__doc__, only={"nargs": "+", "choices": parts, "default": parts})
     table = measure.Table("training")
     for name in [name for name in PROBLEMS if name in args.only][: 1 if args.quick else None]:
-        train(name, table, *((1, 2, 2, [64]) if args.quick else (5, N_STEPS, 200, [64, 512, 4096])))
+        train(name, table, *((1, 2, 2, [64]) if args.quick else (5, N_STEPS, 200, [64, 256, 1024])))
     for length in ([30] if args.quick else [30, 1000]) * ("kalman" in args.only):
         against_kalman(table, length, 2 if args.quick else 400)
     if "smooth" in args.only:
