@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twistjax._data.static import as_given
 from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._numerics.quadratic import LogQuadratic
@@ -18,6 +19,11 @@ class Site(NamedTuple):
     params: PyTree
     t: Array
     before: PyTree
+
+    @property
+    def given(self) -> PyTree:
+        """`params`, for the user's function."""
+        return as_given(self.params)
 
 
 class Tilted(NamedTuple):
@@ -57,6 +63,13 @@ class Kernel(abc.ABC):
     def log_density(self, site: Site, x: PyTree, moved: PyTree) -> Array:
         """For kernels that have one: the density of each move, or NaN where it is singular."""
         raise NotImplementedError
+
+    def log_densities(self, site: Site, parents: PyTree, noise: PyTree, moved: PyTree) -> Array:
+        """Of each move from several `parents`, on a leading axis, up to a term that they share.
+
+        The first parent is the one that `noise` took to `moved`.
+        """
+        return jax.vmap(lambda x: self.log_density(site, x, moved))(parents)
 
     @abc.abstractmethod
     def replay(self, site: Site, x: PyTree, noise: PyTree, moved: PyTree) -> tuple[PyTree, Any]:

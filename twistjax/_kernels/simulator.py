@@ -11,8 +11,8 @@ from twistjax import _checks
 from twistjax._kernels.base import Kernel, Site, Tiltable
 from twistjax._kernels.gaussian import Gaussian
 from twistjax._kernels.noise_driven import NoiseDriven
-from twistjax._kernels.steering.normal_only import as_noise_driven
-from twistjax._kernels.steering.repeating import repeated
+from twistjax._kernels.steering.normal_only import as_tiltable
+from twistjax._kernels.steering.repeating import Record, Repeatable, forgets_its_parent
 from twistjax._kernels.steering.stages import Whole, joined, stages_of
 from twistjax._kernels.steering.traced import fault, remembered, traced
 from twistjax._kernels.steering.unsteered import Unsteered
@@ -23,7 +23,7 @@ MOST_SLOTS = 4096  # steered numbers in one stage
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulator(Kernel):
+class Simulator(Repeatable):
     """A kernel given by a function that draws the next state. A bare function means the same.
 
     `Tilt` traces it, and steers its draws towards the data. `explain` lists them.
@@ -44,14 +44,18 @@ class Simulator(Kernel):
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:
         def push_with(impl: Any) -> PyTree:
             def one(seed: Array, x: PyTree) -> PyTree:
-                return self.f(jax.random.wrap_key_data(seed, impl=impl), site.params, x, site.t)
+                return self.f(jax.random.wrap_key_data(seed, impl=impl), site.given, x, site.t)
 
             return particles.over(one, noise, x)
 
         return keys.with_fastest(push_with)
 
-    def replay(self, site: Site, x: PyTree, noise: Array, moved: PyTree) -> tuple[PyTree, Array]:
-        return repeated(traced(self.f, site), site, x, noise, lambda *_: None, None)
+    def record(self, site: Site, noise: Array) -> Record:
+        return Record(traced(self.f, site), lambda *_: None, noise, None)
+
+    def shows_density(self, site: Site) -> bool:
+        """Whether its code gives its moves a density, by which their parents can be compared."""
+        return not self.fault(site) and forgets_its_parent(traced(self.f, site), site)
 
     def quickest(self, site: Site, as_written: bool = True) -> Kernel:
         return self if self.fault(site) else Unsteered(traced(self.f, site), as_written)
@@ -72,7 +76,7 @@ class Simulator(Kernel):
 
     def tiltable(self, site: Site) -> Tiltable | None:
         stages = self.stages(site)
-        return as_noise_driven(stages.simulator) if stages else None
+        return as_tiltable(stages.simulator) if stages else None
 
 
 @remembered
