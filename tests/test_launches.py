@@ -45,7 +45,7 @@ def test_a_posterior_of_1000_draws(launches):
 def test_a_sweep_of_400_points(launches):
     fits = tj.sweep(KEY, walk(), SHORT, {"step": STEPS}, tolerance=0.2, within=3, **TILT)
     errors = np.array(fits.log_likelihood - EXACT)[~np.array(fits.stopped_early)]
-    assert not fits.stopped_early[EXACT > EXACT.max() - 3].any() and len(launches) <= 60
+    assert not fits.stopped_early[EXACT.max() - 3 < EXACT].any() and len(launches) <= 60
     assert np.sqrt(np.mean(errors**2)) < 0.2
 
 

@@ -212,8 +212,6 @@ def test_stored_chains_continue(version, kind):
         first.samples[name][stayed, 0], np.exp(stored["position"][stayed, 0]), 1e-5
     )
     assert go_on(first.state).state["step"] == first.state["step"] + 20
-    if (version, kind) == (1, "simulator"):
-        chex.assert_trees_all_equal(jax.device_get(first.state["twist"]), stored["twist"])
 
 
 @pytest.mark.filterwarnings("error::twistjax.ModelWarning")

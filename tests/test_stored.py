@@ -24,6 +24,20 @@ def stored(name):
     return pickle.loads((STATES / f"{name}.pickle").read_bytes())
 
 
+def private_paths(data):
+    words = [word for _, word, _ in pickletools.genops(data) if isinstance(word, str)]
+    assert "twistjax" in words
+    return [word for word in words if word.startswith("twistjax._")]
+
+
+def test_a_result_opens_without_a_twist_that_no_longer_fits(monkeypatch):
+    data = pickle.dumps(fit := stored("ca942a2_results")["estimate"])
+    assert repr(pickle.loads(data).twist) == repr(fit.twist)
+    monkeypatch.delattr(tj, "Twist")
+    later = pickle.loads(data)
+    assert later.twist is None and later.log_likelihood == fit.log_likelihood
+
+
 def test_a_filter_state_of_format_1_goes_on():
     later = tj.particle_filter(
         KEY, NILE, FLOW[50:], n_particles=4096, state=stored("format1_filter")
@@ -49,8 +63,7 @@ def test_other_results_and_models_open():
 @pytest.mark.parametrize("name", ["format1_filter", "3100ff6_fit", "3100ff6_profile"])
 def test_a_new_pickle_names_only_public_paths(name):
     data = pickle.dumps(result := stored(name))
-    words = [word for _, word, _ in pickletools.genops(data) if isinstance(word, str)]
-    assert "twistjax" in words and not any(word.startswith("twistjax._") for word in words)
+    assert private_paths(data) == []
     assert repr(pickle.loads(data)) == repr(result)
     np.testing.assert_array_equal(pickle.loads(data).status, result.status)
 
@@ -58,7 +71,9 @@ def test_a_new_pickle_names_only_public_paths(name):
 def test_every_kind_of_result_opens_whole():
     results = stored("ca942a2_results") | stored("ca942a2_fits")
     for name, result in results.items():
-        assert repr(pickle.loads(pickle.dumps(result))) == repr(result), name
+        assert repr(pickle.loads(data := pickle.dumps(result))) == repr(result), name
+        if not isinstance(result, tj.Twist):
+            assert private_paths(data) == [], name
         assert repr(jax.tree.map(lambda a: a, result)) == repr(result), name
     np.testing.assert_array_equal(results["forecast"].weights, [0.25] * 4)
     assert results["panel_estimate"].units["b"].reliable and results["filter"].history

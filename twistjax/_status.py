@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twistjax import _stored
 from twistjax._numerics.derivatives import without_derivative
 
 
@@ -106,6 +107,9 @@ class Checked(Summarised):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_blame"}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(_stored.upgraded(type(self).__name__, stored))
 
     def check(self) -> Self:
         """Return the result, or raise `FilterError` with the time and cause of a failure.

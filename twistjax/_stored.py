@@ -4,13 +4,18 @@ A pickle names each class by its module. Today's name `twistjax` itself, and `up
 the private paths that earlier releases wrote.
 """
 
+import contextlib
+import dataclasses
 import importlib
 import json
+import pickle
 import sys
 import types
 from collections.abc import Collection
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 # Each old module, and where what it held is now.
@@ -48,6 +53,32 @@ def upgrade(exports: dict[str, Any]) -> None:
         sys.modules[name] = (
             importlib.import_module(f"twistjax.{new}") if new else types.ModuleType(name)
         )
+
+
+def upgraded(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """A pickled result's fields, with those that earlier releases did not store."""
+    if kind == "Sweep":
+        return {"stopped_early": np.zeros_like(fields["reliable"])} | fields
+    if kind == "Forecast":
+        n = len(jax.tree.leaves(fields["paths"])[0])
+        return {"weights": jnp.full(n, 1 / n)} | fields
+    if kind == "Fit" and not isinstance(space := fields["_space"], tuple):
+        shift, unit, _ = space.former_scale  # from when far bounds had plain logits
+        changes = {"_rivals": (np.asarray(fields["_rivals"]) - shift) * unit}
+        return {"intervals": {}} | fields | changes | {"_space": dataclasses.astuple(space)[0]}
+    return fields
+
+
+def sealed(twist: Any) -> bytes:
+    """Twists have no stored format, so a result must open whatever becomes of their classes."""
+    return pickle.dumps(twist)
+
+
+def unsealed(twist: Any) -> Any:
+    """None, if it no longer fits."""
+    with contextlib.suppress(Exception):
+        return pickle.loads(twist) if isinstance(twist, bytes) else twist
+    return None
 
 
 def comparable(inputs: Collection[str], stored: Collection[str]) -> list[str]:

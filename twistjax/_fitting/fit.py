@@ -75,12 +75,8 @@ class Fit(Checked):
         return super().__getstate__() | {"_space": dataclasses.astuple(self._space)[0]}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update({"intervals": {}} | stored)
-        if isinstance(self._space, Space):  # from when far bounds had plain logits
-            shift, unit, _ = self._space.former_scale
-            vars(self)["_rivals"] = (np.asarray(self._rivals) - shift) * unit
-        else:
-            vars(self)["_space"] = Space(tuple(Entry(*fields) for fields in stored["_space"]))
+        super().__setstate__(stored)
+        vars(self)["_space"] = Space(tuple(Entry(*fields) for fields in vars(self)["_space"]))
 
     @property
     def names(self) -> list[str]:

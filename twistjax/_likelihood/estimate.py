@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from twistjax import _checks, _progress
+from twistjax import _checks, _progress, _stored
 from twistjax._filter.culprit import blame_run
 from twistjax._filter.result import run_twisted
 from twistjax._filter.twist import Twist
@@ -43,6 +43,7 @@ class Estimate(Checked):
         replicates: Independent estimates of the log-likelihood, each from an equal share of the
             runs.
         twist: For reuse. It holds both twists, and a single run takes the one that did better.
+            A pickle that a later release cannot read it from opens with None here.
         twisted: Whether the runs were twisted. If not, plain ones measured better for their cost.
         units: For a `Panel`, each unit's own `Estimate`, by its name. The fields above are then of
             the total: `twist` has one for each unit, and `twisted` says whether any was.
@@ -61,6 +62,12 @@ class Estimate(Checked):
     units: dict[Any, "Estimate"] | None = None
 
     _shown = ("log_likelihood", "standard_error", "reliable", "twisted", "status", "failed_at")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"twist": _stored.sealed(self.twist)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(stored | {"twist": _stored.unsealed(stored["twist"])})
 
     @property
     def reason(self) -> str:

@@ -76,10 +76,6 @@ class Sweep(Checked):
 
     _shown = ("log_likelihood", "standard_error", "reliable", "stopped_early", "status")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases stopped no point."""
-        vars(self).update({"stopped_early": np.zeros_like(state["reliable"])} | state)
-
     @property
     def reason(self) -> str:
         """Why points that did not stop early are not `reliable`, and what to try; or ""."""

@@ -197,7 +197,7 @@ def pmmh(
         if start is not None:
             state["covariance"] = xp.asarray(covariance_from(start, space, state["position"][0]))
     else:
-        chains, state, restarts = resumed(state, chains, problem, job)
+        state, restarts = resumed(state, chains, problem, job)
     job = job._replace(
         warm_until=state["step"] + restarts.astype(np.int32) + n_warmup,
         restart=xp.where(restarts, state["step"], -1),

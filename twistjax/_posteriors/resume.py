@@ -4,7 +4,6 @@ Format 2 is format 1 with a fingerprint of the data and the fixed values. In bot
 the leaves of whichever twist the chains began with. If those no longer fit, another is learnt.
 """
 
-import dataclasses
 import zlib
 from typing import Any
 
@@ -14,15 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax import _checks
-from twistjax._kernels.simulator import Simulator
-from twistjax._likelihood.learn import Learner
-from twistjax._model import state_like
-from twistjax._numerics import bits, control, particles
+from twistjax._numerics import bits, control
 from twistjax._posteriors.chains import FORMAT, Chains, Job, State
 from twistjax._posteriors.problem import Problem
 from twistjax._space import Space, named_leaves
-from twistjax._twists.methods.default import LARGEST_LOOKAHEAD
-from twistjax._twists.methods.lookahead import Lookahead
 
 
 @jax.jit
@@ -57,18 +51,6 @@ def _shapes(tree: Any) -> Any:
     return jax.tree.map(np.shape, tree)
 
 
-def _with_its_method(chains: Chains, problem: Problem, twist: list[Array]) -> Chains:
-    """Chains on a simulator keep the method that `None` meant when they began."""
-    model = problem.models[0]
-    is_default = chains.learner is not None and chains.learner.method is None
-    if is_default and not problem.layout.names and isinstance(model.transition, Simulator):
-        small = particles.size(state_like(model, *problem.series)) <= LARGEST_LOOKAHEAD
-        old = dataclasses.replace(chains, learner=Learner(Lookahead()) if small else None)
-        if _shapes(old.start(problem)["twist"]) == _shapes(twist):
-            return old
-    return chains
-
-
 def _is_overstated(xp: Any, stored: Any, runs: Any) -> Any:
     """Whether fresh runs contradict a stored likelihood: all that format 1 lets us ask."""
     # An honest stored value lies above fresh ones by about their variance, having been accepted.
@@ -78,11 +60,11 @@ def _is_overstated(xp: Any, stored: Any, runs: Any) -> Any:
     return xp.any(stored > best + xp.minimum(allowed, 30))
 
 
-def resumed(stored: Any, chains: Chains, problem: Problem, job: Job) -> tuple[Chains, State, Any]:
-    """The chains, their state in today's format, and whether its likelihoods must be redone."""
+def resumed(stored: Any, chains: Chains, problem: Problem, job: Job) -> tuple[State, Any]:
+    """The state in today's format, and whether its likelihoods must be redone."""
     if not isinstance(stored, dict) or not isinstance(stored.get("twist"), list):
         raise _unsuitable()
-    chains, space = _with_its_method(chains, problem, stored["twist"]), chains.walker.space
+    space = chains.walker.space
     fresh = {**chains.start(problem), "fingerprint": fingerprint(space, problem)}
     state = {"fingerprint": fresh["fingerprint"], **stored}
     if relearns := _shapes(stored["twist"]) != _shapes(fresh["twist"]):
@@ -110,4 +92,4 @@ def resumed(stored: Any, chains: Chains, problem: Problem, job: Job) -> tuple[Ch
             "`state` comes from other observations, fixed values or prior. The chains go on from "
             "where they were, with a fresh likelihood. Pass `n_warmup` to let them settle again."
         )
-    return chains, state, changed | relearns
+    return state, changed | relearns

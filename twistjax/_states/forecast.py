@@ -59,11 +59,6 @@ class Forecast(Checked):
 
     _shown = ("status", "failed_at", "t", "paths")
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        """Earlier releases stored no weights."""
-        n = len(jax.tree.leaves(stored["paths"])[0])
-        vars(self).update({"weights": jnp.full(n, 1 / n)} | stored)
-
 
 def _seeds(key: Array) -> Array:
     return bits.children(bits.child(bits.seed_from(key), _FORECASTING), 3)
