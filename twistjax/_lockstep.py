@@ -112,7 +112,7 @@ member: contextvars.ContextVar[Member | None] = contextvars.ContextVar("member",
 
 
 def joined(f: Callable[[int], Any], n: int) -> Callable[[int], Any]:
-    """`f`, for `n` threads that must all call it, each with its own number, while this one waits."""
+    """`f`, for `n` threads that must all call it, each with its number, while this one waits."""
     team, order = member.get() or Member(_Team(), ())
     unfinished = set(range(n))
     with team.lock:

@@ -46,6 +46,13 @@ class Explanation:
     draws: tuple[Draw, ...]
     notes: tuple[str, ...]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """With plain tuples, so that the pickle names nothing private."""
+        return vars(self) | {"draws": tuple(map(tuple, self.draws))}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored, draws=tuple(map(Draw._make, stored["draws"])))
+
     def __repr__(self) -> str:
         lines = [f"method=None picks tj.{type(self.method).__name__}().", *self.notes]
         for draw in self.draws:

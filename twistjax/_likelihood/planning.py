@@ -46,6 +46,7 @@ class Plan(NamedTuple):
     n_runs: int = 1  # that are pooled in a value
     variance: float = 0.0  # of a run
     cost: float = 0.0  # of a run
+    n_operations: int = 0  # of a plain run
 
     @property
     def noise(self) -> float:
@@ -153,7 +154,7 @@ class Planner:
         else:
             self.plain_levels[:n], self.n_operations = levels, int(done[0].n_operations)
         cost = float(done[0].cost) * costs.overhead(n_particles)
-        return plan._replace(variance=_typical(squares), cost=cost)
+        return plan._replace(variance=_typical(squares), cost=cost, n_operations=self.n_operations)
 
     def _size_for(self, plan: Plan) -> int:
         """Noisy runs pool badly, and many small runs cost more than a few large ones."""
@@ -210,14 +211,15 @@ class Planner:
     def __call__(self, earlier: Plan | None) -> Routine:
         """The better kind is given larger runs and measured again, until it has the right size."""
         plans: dict[bool, Plan] = {}
-        if not self.must_twist:
-            plans[False] = yield from self._measured((), self._first_size(False, earlier))
         was_twisted = earlier is not None and bool(earlier.twists)
+        kept = earlier.twists if earlier and self.serves(earlier) else ()
+        self.n_operations = earlier.n_operations if earlier else 0
+        if not (self.must_twist or kept):
+            plans[False] = yield from self._measured((), self._first_size(False, earlier))
         while True:
             if True not in plans and (
                 was_twisted or self.must_twist or self._is_worth_twisting(plans[False])
             ):
-                kept = earlier.twists if earlier and self.serves(earlier) else ()
                 twists = kept or (self._recipe(self.sample, earlier),)
                 plans[True] = yield from self._measured(twists, self._first_size(True, earlier))
                 if self._loss(plans[True]) < LOSING * min(map(self._loss, plans.values())):

@@ -15,7 +15,7 @@ from twistjax._panels.units import Units, moved
 from twistjax._space import Entry, Space, named_leaves
 
 _MOST_AXES = 16  # of a region: a twist follows only the widest
-_AT_A_BOUND = 30.0  # the coordinate that stands for an infinite log
+_ROOT = 4.0  # a root is like a log in a narrow region, but keeps a bound within reach
 _THINNEST = 1e-6  # the variance of an axis, over that of a coordinate
 
 
@@ -79,7 +79,11 @@ class Part(NamedTuple):
         pairs = zip(self.dtypes.items(), self.space.parts(z.T), strict=True)
         with np.errstate(over="ignore"):
             rows = {i: values_at(entry, own.T).astype(kind) for (i, kind), (entry, own) in pairs}
-        return Points(np.nan_to_num(z, posinf=_AT_A_BOUND, neginf=-_AT_A_BOUND), rows)
+            if not len(self.places):
+                return Points(z, rows)
+            is_one_sided = np.isfinite(self.space.limits).sum(0) == 1
+            roots = np.where(is_one_sided, np.exp(np.minimum(z / _ROOT, 30)), np.tanh(z / _ROOT))
+        return Points(np.where(self.space.is_logarithmic, roots, z), rows)
 
 
 def parts_of(units: Units, space: Space) -> list[Part]:

@@ -1,7 +1,7 @@
 """The results of finished tasks, each under a digest of its inputs.
 
-A call is a function of its inputs and its key. So one that was killed goes on by starting again, and
-reading each result that the journal holds in place of computing it.
+A call is a function of its inputs and its key. So one that was killed goes on by starting again,
+and reading each result that the journal holds in place of computing it.
 """
 
 import threading

@@ -174,9 +174,8 @@ class Fitter:
                 + ". The other units are fitted. Call tj.estimate(...).check() for the cause."
             )
         if not peak.settled:
-            reasons.append(
-                f"The search had not settled after {self.job.n_rounds} rounds. Go on with starts=fit."
-            )
+            n = self.job.n_rounds
+            reasons.append(f"The search had not settled after {n} rounds. Go on with starts=fit.")
             if rough := [n for n, unit in zip(names, peak.found, strict=True) if unit.is_rough]:
                 reasons.append(f"Runs fail close by in {listed(rough)}. Give `bounds`.")
         elif len(unknown):

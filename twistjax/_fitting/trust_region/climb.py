@@ -134,7 +134,7 @@ class _Climber:
         return 1e-3 + self.noise * max(len(self.w), 5) / 40
 
     def suited(self, u: np.ndarray) -> Objective:
-        """To a design. A final climb chooses its runs, and any other only brings their twist along."""
+        """To a design. A final climb chooses its runs, and any other only moves their twist."""
         objective = self.objective
         design, around = (objective.chart.inside(self.place(a)) for a in (u, np.r_[u, _WIDER * u]))
         if not self.is_final:

@@ -23,7 +23,7 @@ _NEED = Need(TOLERANCE**2, n_here=50, n_in_all=1000, most_runs=16, worth=WORTH)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """Without `plans` it is rough: iterated filtering with no random walk, which is compiled already."""
+    """Without `plans` it is rough: the search's own program, with no random walk."""
 
     likelihood: Likelihood
     part: Part

@@ -1,4 +1,4 @@
-"""Twists for the points of a sweep: one for them all, and then for each half that would repay one."""
+"""Twists for the points of a sweep: one for all, and then for each half that would repay one."""
 
 from typing import NamedTuple
 
@@ -81,8 +81,8 @@ class Regions:
     def _compare_neighbours(self) -> list[Task]:
         """Try each task under its neighbours' other twists, and dispute its own if they disagree.
 
-        Then the two follow different modes, and the task needs both. The other twist is handed on to
-        its neighbours in turn, for as long as its mode has a share that the tolerance would notice.
+        Then the two follow different modes, and the task needs both. The other twist is handed on
+        to its neighbours in turn, for as long as its mode has a share that the tolerance notices.
         """
         trials = self.trials
         pairs = [((p, u), (q, u)) for p, u in trials.live for q in trials.around(p)]
