@@ -48,7 +48,9 @@ def first_and_second(name, call):
     return {
         "first": done[0][1],
         "second": done[1][1],
-        "parts": [s for name in ("jit(_run)", "jit(_backward)") for n, s in programs if n == name],
+        "parts": [
+            s for name in ("jit(_outcome)", "jit(_backward)") for n, s in programs if n == name
+        ],
         "stated": [float(getattr(result, "standard_error", 0)) for result, _ in done],
     }
 

@@ -43,7 +43,7 @@ def test_a_simulator_compiles_three_programs_once():
     ys = [0, 3, 4, 5, 8, 9, 14]
     with compiled() as names:
         fit = tj.estimate(KEY, model(0.5), ys)
-    assert (names.count("_run"), names.count("_backward")) == (2, 1)
+    assert (names.count("_outcome"), names.count("_backward")) == (2, 1)
     keys, others = list(jax.random.split(KEY, 6)), [model(beta) for beta in (0.1, 0.5, 2.0) * 2]
     with compiled() as names:
         for key, other in zip(keys, others, strict=True):

@@ -11,6 +11,7 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 MEMORY = 4 * 2**30  # bytes for one launch
@@ -41,13 +42,13 @@ class _Call(NamedTuple):
     @property
     def kind(self) -> Hashable:
         leaves = jax.tree.leaves(self.inputs)
-        types = (bool(a) if _is_flag(a) else (np.shape(a), np.result_type(a)) for a in leaves)
+        types = (bool(a) if _is_flag(a) else (np.shape(a), jnp.result_type(a)) for a in leaves)
         return self.program, self.device, *types
 
 
 def _is_flag(a: Any) -> bool:
     """It is kept out of the batch, or else a branch on it would run both ways."""
-    return np.ndim(a) == 0 and np.result_type(a) == np.bool_
+    return np.ndim(a) == 0 and jnp.result_type(a) == np.bool_
 
 
 def _launched(calls: list[_Call], width: int) -> Any:

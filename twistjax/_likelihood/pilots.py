@@ -37,7 +37,7 @@ class Pilots(NamedTuple):
 
         However loose it is, they must be enough to show their own error, as `judge` asks.
         """
-        margin, variance = 1.1 * (1 + 4 / xp.maximum(self.n, 1)), xp.minimum(self.variance, 30)
+        margin, variance = 1.1 * (1 + 6 / xp.maximum(self.n, 1)), xp.minimum(self.variance, 30)
         return margin * xp.maximum(xp.expm1(variance) / tolerance**2, xp.expm1(2 * variance))
 
     def wanted(self, xp: Any, tolerance: Any, may_grow: bool = False) -> Any:
@@ -46,8 +46,14 @@ class Pilots(NamedTuple):
         Noisy runs are not worth measuring if their particles `may_grow`.
         """
         needed = self.needed(xp, tolerance)
-        wanted = xp.maximum(xp.clip(2 * needed, 4, 8), needed / 4)
+        wanted = xp.maximum(xp.sqrt(8 * xp.maximum(needed, 2)), needed / 4)
         return xp.where(may_grow & (self.variance > LOW_VARIANCE), 4, wanted)
+
+    def contradict(self, other: "Pilots", slack: float) -> bool:
+        """Whether the two, of one point, differ by more than their noise explains."""
+        error = np.sqrt(self.variance / self.n + other.variance / other.n)
+        allowed = 2 * _SIGMAS * error + self.variance + other.variance + slack
+        return bool(abs(self.level - other.level) > allowed)
 
     def error(self, xp: Any, rival: "Pilots") -> Any:
         """The mean squared error of a run. Lying far below an unbiased rival counts as error."""
@@ -115,23 +121,10 @@ class Bounds(NamedTuple):
     spread: Any  # a variance that is seldom too low, even from two runs; inf if they failed
 
     @staticmethod
-    def of(pilots: Pilots) -> "Bounds":
-        stretches = pilots.log_likelihoods[: int(pilots.n)]
-        alive = stretches[np.isfinite(stretches).all(1)]
-        spread = alive.var(0, ddof=1).sum() if len(alive) > 1 else np.inf
-        return Bounds(*map(np.float64, (*pilots[:3], max(pilots.variance, spread))))
-
-    @staticmethod
     def of_replicates(level: Any, replicates: Any) -> "Bounds":
         """With twice their variance for a spread, since they are few."""
         variance = replicates.var(ddof=1) if len(replicates) >= 4 else np.inf
         return Bounds(float(len(replicates)), level, variance, 2 * variance)
-
-    def contradicts(self, other: "Bounds", slack: float) -> bool:
-        """Whether the two, of one point, differ by more than their noise explains."""
-        error = np.sqrt(self.variance / self.n + other.variance / other.n)
-        allowed = 2 * _SIGMAS * error + self.variance + other.variance + slack
-        return bool(abs(self.level - other.level) > allowed)
 
     def of_the_total(self, xp: Any = np) -> tuple[Any, Any]:
         """Below and above it. A noisy log-likelihood is low by half its variance."""

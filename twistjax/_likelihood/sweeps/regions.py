@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from twistjax._likelihood import costs
-from twistjax._likelihood.pilots import Bounds
 from twistjax._likelihood.planning import LOSING, Rng, seeds_from
 from twistjax._likelihood.points import halves
 from twistjax._likelihood.runner import Recipe
@@ -93,9 +92,9 @@ class Regions:
             ways = dict(offers)
             self._compared.update(ways.items())
             for (p, u), trial in trials.tried(ways).items():
-                own, other = Bounds.of(trials.best[p, u].pilots), Bounds.of(trial.pilots)
+                own, other = trials.best[p, u].pilots, trial.pilots
                 is_noticed = other.level > own.level + np.log(trials.share / 2)
-                if is_noticed and own.contradicts(other, trials.share / 2):
+                if is_noticed and own.contradict(other, trials.share / 2):
                     trials.is_disputed[p, u] = True
                     offers += [((q, u), trial.way) for q in trials.around(p)]
         return [

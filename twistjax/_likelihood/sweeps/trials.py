@@ -25,6 +25,7 @@ Task = tuple[int, int]  # a point and a unit
 
 _NOMINAL = 0.06  # without a tolerance, the standard error by which a twist is judged
 _UNDERSTATED = 2.5  # the runs of an answer over variance / tolerance², with its margin
+_CANCELLING = 10.0  # the stretches of a twisted run scatter about this much more than their sum
 _PILOTS = 2**31 - 16  # a branch of a task's seed, and downwards: one for each stage
 
 
@@ -40,10 +41,17 @@ class Trial(NamedTuple):
     runs: Runs
     cost: float  # of a run
     pilots: Pilots
+    spread: float  # a variance from the stretches, which even two runs seldom understate
+    is_invalid: bool
 
-    @property
-    def is_invalid(self) -> bool:
-        return bool(np.any(self.runs.status == Status.INVALID))
+    @staticmethod
+    def of(way: Way, runs: Runs, cost: float) -> "Trial":
+        pilots = Pilots.of(runs.log_likelihoods, by_stretch=not way.twists)
+        alive = pilots.log_likelihoods[runs.status == Status.OK]
+        spread = alive.var(0, ddof=1).sum() if len(alive) > 1 else np.inf
+        spread /= _CANCELLING if way.twists else 1
+        is_invalid = bool(np.any(runs.status == Status.INVALID))
+        return Trial(way, runs, cost * costs.overhead(way.n_particles), pilots, spread, is_invalid)
 
 
 @dataclasses.dataclass
@@ -107,10 +115,8 @@ class Trials:
         for task, (runs, cost, n_operations) in self.done("pilots", wanted).items():
             if more:
                 runs = jax.tree.map(lambda *a: np.concatenate(a), self.best[task].runs, runs)
-            way = ways[task]
-            pilots = Pilots.of(runs.log_likelihoods, by_stretch=not way.twists)
-            trials[task] = Trial(way, runs, cost * costs.overhead(way.n_particles), pilots)
-            self.highest[task] = np.fmax(self.highest[task], pilots.level)
+            trials[task] = Trial.of(ways[task], runs, cost)
+            self.highest[task] = np.fmax(self.highest[task], trials[task].pilots.level)
             self.n_operations = self.n_operations or int(n_operations)
         return trials
 
@@ -121,7 +127,8 @@ class Trials:
 
     def _inefficiency(self, task: Task, trial: Trial) -> float:
         variance = HOPELESS if self._is_doubted(task, trial) else trial.pilots.variance
-        return trial.cost * min(variance, HOPELESS)
+        # The logs of noisy runs understate the work, since most have not met the tail.
+        return trial.cost * min(variance * max(variance / LOW_VARIANCE, 1), HOPELESS)
 
     def work(self, task: Task, trial: Trial) -> float:
         """Of an answer, roughly."""
@@ -144,8 +151,9 @@ class Trials:
         return own.pilots._replace(variance=max(own.pilots.variance, sum(alike) / len(alike)))
 
     def bounds(self, task: Task) -> Bounds:
-        bounds = Bounds.of(self.best[task].pilots)
-        return bounds._replace(spread=np.inf) if self._is_doubted(task, self.best[task]) else bounds
+        trial = self.best[task]
+        spread = max(2 * self.pilots(task).variance, trial.spread)
+        return Bounds(*trial.pilots[:3], np.inf if self._is_doubted(task, trial) else spread)
 
     def stop_the_low(self, trusts_noise: bool = True) -> None:
         """Those that are surely more than `within` below another point.
