@@ -12,6 +12,7 @@ from twistjax._twists.pool import ALONE, Pool
 _COOLING = 0.6
 _MAX_COOLINGS = 100
 _LEAST_REACH = 2.0  # standard deviations
+_NEWTON_STEPS = 2  # a third changes nothing on the Nile
 
 
 def cooled(weights: Weights, least_ess: Array | float) -> Array:
@@ -69,7 +70,15 @@ def curvatures(normal: Array, moments: Array, squares: Array, pool: Pool) -> Arr
     k = len(normal) - len(squares)
     terms = block_diag(jnp.eye(k), squares)
     normal, moments = la.dot(terms.T, la.dot(normal, terms)), la.dot(terms.T, moments)
-    return pool.log_linear(pool.solve(normal, moments, len(normal))[k:])
+
+    def improve(_: Array, last: Array) -> Array:
+        """A Gauss–Newton step: the last curvature, times a factor that is linear in the place."""
+        mean = pool.mean(last)
+        scale = jnp.concatenate([jnp.ones((k, 1)), jnp.where(mean > 0, last / mean, 1)])
+        factor = pool.solve(scale * normal * scale.T, scale * moments, len(normal))[k:]
+        return scale[k:] * pool.log_linear(factor)
+
+    return lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.ones_like(moments[k:]))
 
 
 def given_products(normal: Array, moments: Array, products: Array, pool: Pool) -> Array:

@@ -14,6 +14,7 @@ from twistjax._numerics.quadratic import LogQuadratic
 from twistjax._numerics.weights import weigh
 from twistjax._twists import regression
 from twistjax._twists.families.quadratic import Quadratic
+from twistjax._twists.pool import ALONE, Pool
 from twistjax._twists.sample import Sample, fit_family
 
 MOST_MODES = 6
@@ -49,23 +50,23 @@ class Modes(NamedTuple):
         return Modes(self.q.power(beta), beta * self.height, self.n)
 
 
-def _split(z: Array, weights: Array) -> tuple[Array, Array]:
+def _split(z: Array, weights: Array, pool: Pool = ALONE) -> tuple[Array, Array]:
     """Each particle's log share in two clusters, and the part of the variance that lies between.
 
     It cuts the one coordinate, at the one place, that leaves most between (Otsu's rule).
     """
-    centre, deviation = regression.centred(z, weights)
-    unit = regression.inverse_sd(centre, deviation, weights)
+    centre, deviation = regression.centred(z, weights, pool)
+    unit = regression.inverse_sd(centre, deviation, weights, pool)
     u = jnp.nan_to_num((z - centre) * unit)
     above = (u[:, None] > jnp.array(_CUTS)[None, :, None]).astype(u.dtype)
-    mass, moment = la.dot(above, weights), la.dot(above * u[:, None], weights)
+    mass, moment = (pool.mean(la.dot(a, weights)) for a in (above, above * u[:, None]))
     between = moment**2 / (mass * (1 - mass) + 1e-4)
     coordinate, cut = jnp.unravel_index(jnp.argmax(between), between.shape)
     u, side = u[coordinate], above[coordinate, cut]
     sides = jnp.stack([side, 1 - side]) * weights[None]
-    mass = sides.sum(1, keepdims=True) + 1e-30
-    gap = u[None] - la.dot(sides, u)[:, None] / mass
-    variance = jnp.sum(sides * gap**2) + 1e-6
+    mass = pool.mean(sides.sum(1, keepdims=True)) + 1e-30
+    gap = u[None] - pool.mean(la.dot(sides, u))[:, None] / mass
+    variance = pool.mean(jnp.sum(sides * gap**2)) + 1e-6
     # A quadratic can fit any two values of a flag.
     between = jnp.where(variance > 2e-6, between.max(), 0)
     return jax.nn.log_softmax(jnp.log(mass) - 0.5 * gap**2 / variance, 0), between
@@ -136,7 +137,10 @@ def is_split(sample: Sample, error: Array) -> Array:
     """Whether one quadratic, with this χ², fits poorly because the particles form clusters."""
 
     def look(_: Array) -> Array:
-        return _split(particles.flatten(sample.particles), _levelled(sample))[1] > _BIMODAL
+        return (
+            _split(particles.flatten(sample.particles), _levelled(sample), sample.pool)[1]
+            > _BIMODAL
+        )
 
     return control.when(error > _GOOD_FIT, look, jnp.array(False))
 

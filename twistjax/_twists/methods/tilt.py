@@ -312,7 +312,6 @@ class Tilt(DefendedMethod):
 
         error = jnp.where(failed, 0, fitted[1]["chi2"])
         split = jnp.array(False) if self.several_modes is False else is_split(sample, error)
-        split = sample.pool.mean(split) > 0.5
         if self._room > 1:
             modes = fit_modes(family, sample, q.concave(), error, split)
             fitted = control.when(modes.n > 1, lambda _: with_several(modes), fitted)
@@ -380,6 +379,13 @@ class RegionalTilt(Tilt, public=False):
 
     def for_learning(self) -> Sampler:
         return self
+
+    def fit(self, sample: Sample) -> tuple[Modes, Report]:
+        modes, report = super().fit(sample)
+        return modes, report | {"pooled_ess": sample.ess * sample.pool.n_runs}
+
+    def needs_modes(self, report: Report) -> Any:
+        return super().needs_modes(report | {"smoothing_ess": report["pooled_ess"]})
 
     def links(self, rows: Row) -> Any:
         common, linear = Link.COMMON, Link.LINEAR
