@@ -102,6 +102,15 @@ def test_it_beats_the_twist_of_the_centre(region):
         assert region.errors(region.twist, u).var() < region.errors(central, u).var() / 3
 
 
+def test_runs_that_fail_do_not_spoil_it(region):
+    params, name = region.params(PLACES), next(iter(region.sds))
+    params[name][::4] = np.nan
+    spoilt, sound = (
+        region.errors(t, [1, -1]) for t in (region.learn(PLACES, params), region.twist)
+    )
+    assert spoilt.var() < 3 * sound.var()
+
+
 def test_one_pass_follows_a_region_that_moves(region):
     shift = np.float32([1.5, 1.5])
     before = shift + PLACES / 2
@@ -175,6 +184,12 @@ def test_an_earlier_twist_is_the_carry_of_a_scan_under_vmap():
     for (stale, fresh), ys in zip(values, series, strict=True):
         assert_unbiased(fresh, kalman(last, ys)[0])
         assert fresh.var() < stale.var() / 100
+
+
+def test_fewer_particles_keep_the_form_of_the_start():
+    first = tj.learn_twist(KEY, walk(), YS, n_particles=64)[0]
+    twist = tj.learn_twist(KEY, walk(), YS, n_particles=16, n_iterations=1, start=first)[0]
+    assert jax.tree.map(np.shape, twist._rows) == jax.tree.map(np.shape, first._rows)
 
 
 def test_learning_goes_on_from_the_start_and_keeps_its_structure():

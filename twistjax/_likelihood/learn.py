@@ -18,7 +18,7 @@ from twistjax._inspection import resuming
 from twistjax._inspection.traces import traces_of
 from twistjax._kernels.steering.traced import remembering
 from twistjax._model import Model, check_model
-from twistjax._numerics import bits, control
+from twistjax._numerics import bits, control, particles
 from twistjax._numerics.particles import PyTree
 from twistjax._programs import runs
 from twistjax._programs.loops import InGraph, Loops, drive
@@ -31,7 +31,10 @@ from twistjax._twists.pool import no_trend
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 10
 _PATIENCE = 2  # iterations in a row that bring no progress
 _FAR_BEHIND = 4.0  # in log-likelihood, for a twin to have lost a mode
-_BATCH = 32, 64
+
+# Over a region. Each run gives one value of the trend, so there must be a few for each parameter.
+_BATCH_RUNS, _BATCH_PARTICLES = 32, 64
+_MOST_HISTORY = 2**25  # numbers kept for a backward pass, above which a batch's runs are halved
 
 # A branch that no run takes, so that even a key used twice leaves the estimate unbiased.
 _LEARNING = 2**31 - 1
@@ -211,13 +214,12 @@ class Learner:
             info = _info(run.brief.log_likelihoods.sum(), run.report, report)
             return twist._with(rows), info, run.was_forgiven
 
-        twist, has_modes = self.blank(model, series, state is not None), None
-        if start is not None:
-            like = traces_of(model, series).like
-            rows = unpack(start, model.transition, like, series.length, state is not None)[1]
-            _check_alike(rows, twist._rows)
-            twist, has_modes = twist._with(rows), method.has_modes(rows)
-        n = settings.n_particles
+        n, has_modes = settings.n_particles, None
+        if start is None:
+            twist = self.blank(model, series, state is not None)
+        else:
+            twist = _resumed(start, method, self.n_particles, model, series, state is not None)
+            has_modes = method.has_modes(twist._rows)
         return self._passes(loops, iterate, twist, n, least, keeps_info, has_modes)
 
     def __call__(
@@ -264,7 +266,11 @@ class Learner:
 
     def batch_shape(self, model: Model, series: Series) -> tuple[int, int]:
         """The runs in a batch over a region, and the particles of each."""
-        return _BATCH
+        method, like = self.settled(model, series)[0], traces_of(model, series).like
+        with remembering(traces_of(model, series).simulators):
+            n_kept = series.length * method.n_stages(model, like) * (particles.size(like) + 2)
+        is_long = _BATCH_RUNS * _BATCH_PARTICLES * n_kept > _MOST_HISTORY
+        return _BATCH_RUNS, _BATCH_PARTICLES // (2 if is_long else 1)
 
     def regional_settings(
         self, model: Model, series: Series, twist: Twist | None = None
@@ -349,11 +355,19 @@ class _SeveralModesError(Exception):
     """A twist for a region has only one."""
 
 
-def _check_alike(rows: PyTree, blank: PyTree) -> None:
-    if jax.tree.map(np.shape, rows) != jax.tree.map(np.shape, blank):
-        raise ValueError(
-            "`start` was learnt for a model whose transition makes other draws. Leave it out."
-        )
+def _resumed(
+    start: Twist, settled: Method, n: int | None, model: Model, series: Series, continues: bool
+) -> Twist:
+    """`start`, ready for learning runs of `n` particles. Its rows keep their form, whatever `n`."""
+    like = traces_of(model, series).like
+    method, rows = unpack(start, model.transition, like, series.length, continues)
+    if isinstance(method, type(settled)):
+        blank = runs.blank(model, series, method, continues)
+        if jax.tree.map(np.shape, rows) == jax.tree.map(np.shape, blank):
+            return dataclasses.replace(
+                start._with(rows), _sampler=method.fitting(n) if n else method
+            )
+    raise ValueError("`start` was learnt for a model that makes other draws. Leave it out.")
 
 
 def _recorded(xp: Any, place: Any, rows: LearningInfo | None, row: LearningInfo) -> LearningInfo:

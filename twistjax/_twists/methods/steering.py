@@ -47,8 +47,14 @@ class Steering(Method, public=False):
     def settled(self, model: Model, like: PyTree, n: int | None) -> tuple[Method, Settings]:
         if n is None:
             return self, self.run_settings
-        settings = dataclasses.replace(self.run_settings, n_particles=n)
-        return dataclasses.replace(self, n_fitted=n), settings
+        return self.fitting(n), dataclasses.replace(self.run_settings, n_particles=n)
+
+    def fitting(self, n: int) -> Method:
+        return dataclasses.replace(self, n_fitted=n)
+
+    def n_stages(self, model: Model, like: PyTree) -> int:
+        interval = self._interval(model.transition, Site(model.params, np.int32(1), like))  # type: ignore[arg-type]
+        return interval.stages.length + 1 if interval else 1
 
     def regional(self) -> Method:
         return self

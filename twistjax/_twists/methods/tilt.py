@@ -321,7 +321,9 @@ class Tilt(DefendedMethod):
     def _anchors(self, sample: Sample, modes: Modes) -> PyTree:
         own_parents = particles.take(sample.parents, sample.ancestors)
         if self._room == 1:
-            return control.repeat(particles.typical(own_parents, sample.posterior), 1)
+            own = particles.typical(own_parents, sample.posterior)
+            own = jax.tree.map(lambda a: sample.pool.linear(a) if is_float(a) else a, own)
+            return control.repeat(own, 1)
         parts = modes.parts(particles.flatten(sample.particles))
         shares = jax.nn.log_softmax(jnp.where(jnp.isfinite(parts), parts, -1e30), 0)
         weights = jax.vmap(weigh)(sample.posterior.log[None] + shares)
