@@ -318,7 +318,6 @@ class Tilt(DefendedMethod):
 
         error = jnp.where(failed, 0, fitted[1]["chi2"])
         split = jnp.array(False) if self.several_modes is False else is_split(sample, error)
-        split = sample.pool.mean(split) > 0.5
         if self._room > 1:
             modes = fit_modes(family, sample, q.concave(), error, split)
             fitted = control.when(modes.n > 1, lambda _: with_several(modes), fitted)
@@ -328,7 +327,9 @@ class Tilt(DefendedMethod):
     def _anchors(self, sample: Sample, modes: Modes) -> PyTree:
         own_parents = particles.take(sample.parents, sample.ancestors)
         if self._room == 1:
-            return control.repeat(particles.typical(own_parents, sample.posterior), 1)
+            own = particles.typical(own_parents, sample.posterior)
+            own = jax.tree.map(lambda a: sample.pool.linear(a) if is_float(a) else a, own)
+            return control.repeat(own, 1)
         parts = modes.parts(particles.flatten(sample.particles))
         shares = jax.nn.log_softmax(jnp.where(jnp.isfinite(parts), parts, -1e30), 0)
         weights = jax.vmap(weigh)(sample.posterior.log[None] + shares)
@@ -386,6 +387,13 @@ class RegionalTilt(Tilt, public=False):
 
     def for_learning(self) -> Sampler:
         return self
+
+    def fit(self, sample: Sample) -> tuple[Modes, Report]:
+        modes, report = super().fit(sample)
+        return modes, report | {"pooled_ess": sample.ess * sample.pool.n_runs}
+
+    def needs_modes(self, report: Report) -> Any:
+        return super().needs_modes(report | {"smoothing_ess": report["pooled_ess"]})
 
     def links(self, rows: Row) -> Any:
         common, linear = Link.COMMON, Link.LINEAR
