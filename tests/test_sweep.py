@@ -88,7 +88,7 @@ def test_a_point_is_not_stopped_for_being_noisy():
 
 def test_points_that_may_stop_are_unbiased():
     """They lie just where about half of them stop, so a run that was used twice would show."""
-    offsets = np.r_[0, np.linspace(-3.5, -1, 500) / len(YS)]
+    offsets = np.r_[0, np.linspace(-4.5, -1.5, 500) / len(YS)]
     options = {"tolerance": 0.5, "within": 0, "n_particles": 64, **PLAIN}
     fits = tj.sweep(KEY, walk(), YS, {"offset": offsets}, **options)
     errors = np.array(fits.log_likelihood) - len(YS) * offsets

@@ -8,7 +8,7 @@ LARGE, PLAIN_PARTICLES = 1024, 8192  # those of an estimate's twisted and plain 
 # A twisted run and a backward pass: for any model, and for each operation of its plain run.
 _COMPILING, _COMPILING_EACH = 2e11, 7e7
 _LEARNING, _RELEARNING = 100_000, 15_000  # in plain particles, and in twisted ones from a start
-_IDLE_PARTICLES = 45  # what each run of a batch costs beside its own particles
+_IDLE_PARTICLES = 20  # what each run of a batch costs beside its own particles
 
 
 def compiling(n_operations: int) -> float:

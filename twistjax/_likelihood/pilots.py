@@ -37,7 +37,9 @@ class Pilots(NamedTuple):
 
         However loose it is, they must be enough to show their own error, as `judge` asks.
         """
-        margin, variance = 1.1 * (1 + 6 / xp.maximum(self.n, 1)), xp.minimum(self.variance, 30)
+        variance = xp.minimum(self.variance, 30)
+        # Noisy runs are skewed, and so their variance is harder to tell.
+        margin = 1.1 * (1 + (6 + 24 * xp.minimum(variance, LOW_VARIANCE)) / xp.maximum(self.n, 1))
         return margin * xp.maximum(xp.expm1(variance) / tolerance**2, xp.expm1(2 * variance))
 
     def wanted(self, xp: Any, tolerance: Any, may_grow: bool = False) -> Any:

@@ -40,7 +40,9 @@ def race(trials: Trials, rng: Rng, given: Sequence[Twist | None]) -> Verdict:
         if ways := _larger(trials):
             trials.best |= trials.tried(ways)
         elif more := _more_pilots(trials):
-            trials.best |= trials.tried({task: trials.best[task].way for task in more}, more)
+            trials.best |= trials.tried(
+                {task: trials.best[task].way for task in more}, more, adds=True
+            )
         else:
             return _answers(trials)
 

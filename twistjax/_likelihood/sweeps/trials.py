@@ -26,6 +26,7 @@ Task = tuple[int, int]  # a point and a unit
 _NOMINAL = 0.06  # without a tolerance, the standard error by which a twist is judged
 _UNDERSTATED = 2.5  # the runs of an answer over variance / tolerance², with its margin
 _CANCELLING = 10.0  # the stretches of a twisted run scatter about this much more than their sum
+_TO_CONFIRM = 8  # plain runs
 _PILOTS = 2**31 - 16  # a branch of a task's seed, and downwards: one for each stage
 
 
@@ -101,19 +102,19 @@ class Trials:
         return {task: own[0]._replace(runs=in_turns(own)) for task, own in parts.items()}
 
     def tried(
-        self, ways: dict[Task, Way], more: dict[Task, int] | None = None
+        self, ways: dict[Task, Way], counts: dict[Task, int] | None = None, adds: bool = False
     ) -> dict[Task, Trial]:
-        """By new pilots; or by so many `more`. Two show a plain run's variance."""
+        """By so many new pilots, which it `adds` to the old. Two show a plain run's variance."""
         self._stage += 1
 
         def seeds(task: Task) -> np.ndarray:
-            n = more[task] if more else LEAST_RUNS if ways[task].twists else 2
+            n = counts[task] if counts else LEAST_RUNS if ways[task].twists else 2
             (own,) = bits.branches(self.seeds[task], np.array([_PILOTS - self._stage]))
             return bits.branches(own, np.arange(n))
 
         trials, wanted = {}, {task: (way, seeds(task)) for task, way in ways.items()}
         for task, (runs, cost, n_operations) in self.done("pilots", wanted).items():
-            if more:
+            if adds:
                 runs = jax.tree.map(lambda *a: np.concatenate(a), self.best[task].runs, runs)
             trials[task] = Trial.of(ways[task], runs, cost)
             self.highest[task] = np.fmax(self.highest[task], trials[task].pilots.level)
@@ -137,6 +138,13 @@ class Trials:
 
     def adopt(self, twisted: dict[Task, Trial]) -> None:
         """Where they are better. A method that the user chose is used, unless it is `Tilt`."""
+        # Of hundreds of noisy plain runs, a few lie far too high. Only a missed mode does so again.
+        low = [t for t, new in twisted.items() if self._is_doubted(t, new)]
+        ways = {t: self.best[t].way for t in low if self.best[t].runs.status.size < _TO_CONFIRM}
+        ways = {task: way for task, way in ways.items() if not way.twists}
+        for task in ways:
+            self.highest[task] = twisted[task].pilots.level
+        self.best |= self.tried(ways, dict.fromkeys(ways, _TO_CONFIRM))
         for task, new in twisted.items():
             old = self.best[task]
             margin = 1 if old.way.twists else TWIST_MUST_WIN_BY * self.run.estimator.may_be_plain
