@@ -13,6 +13,7 @@ from jax import random as jr
 
 import twistjax as tj
 from tests.helpers import KEY, YS
+from twistjax._kernels.base import Site
 
 LINEN = linen.Sequential([linen.Dense(3), jnp.tanh, linen.Dense(1)])
 
@@ -67,6 +68,15 @@ def test_equinox_trains_its_own_module():
     slopes = eqx.filter_jit(eqx.filter_grad(lambda net: log_likelihood(model.replace(params=net))))
     assert eqx.apply_updates(net, slopes(net)).activation is jnp.tanh
     np.testing.assert_array_equal(model.params(jnp.ones(1)), net(jnp.ones(1)))
+
+
+@pytest.mark.parametrize("after", [jnp.negative, jnp.tanh], ids=["affine", "smooth"])
+def test_a_network_is_tilted_as_it_is_written(after):
+    net, x = eqx.nn.MLP(1, 1, 3, 1, jnp.tanh, key=KEY), jnp.ones(1)
+    model = model_of(net).replace(transition=lambda k, net, x, t: after(net(x) + jr.normal(k)))
+    site = Site(model.params, np.int32(1), jax.ShapeDtypeStruct(x.shape, x.dtype))
+    moved = model.transition.tiltable(site).push(site, x[:, None], jnp.full((1, 1), 0.5))
+    np.testing.assert_allclose(moved[:, 0], after(net(x) + 0.5), rtol=1e-5)
 
 
 class Mode(enum.Enum):

@@ -20,11 +20,6 @@ class Site(NamedTuple):
     t: Array
     before: PyTree
 
-    @property
-    def given(self) -> PyTree:
-        """`params`, for the user's function."""
-        return as_given(self.params)
-
 
 class Tilted(NamedTuple):
     """A kernel tilted by q, for each particle. It is resampled along with them."""
@@ -59,6 +54,10 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def push(self, site: Site, x: PyTree, noise: PyTree) -> PyTree:
         """Move a population, which is None at time 0."""
+
+    def params_at(self, site: Site) -> PyTree:
+        """As its function takes them."""
+        return as_given(site.params)
 
     def log_density(self, site: Site, x: PyTree, moved: PyTree) -> Array:
         """For kernels that have one: the density of each move, or NaN where it is singular."""

@@ -36,7 +36,7 @@ class Gaussian(Splittable):
 
     def moments_of_one(self, site: Site, x: PyTree) -> tuple[Array, Array]:
         """One particle's mean, in the state's shape, and its scale as a diagonal or a matrix."""
-        answer = self.f(site.given, x, site.t)
+        answer = self.f(self.params_at(site), x, site.t)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise TypeError("The function of a Gaussian kernel must return `(mean, scale)`.")
         mean, scale = map(jnp.asarray, answer)
@@ -54,7 +54,9 @@ class Gaussian(Splittable):
 
     def has_one_scale(self, site: Site) -> bool:
         """For all its coordinates, so that none of them is without noise."""
-        scale = jax.eval_shape(lambda x: jnp.asarray(self.f(site.given, x, site.t)[1]), site.before)
+        scale = jax.eval_shape(
+            lambda x: jnp.asarray(self.f(self.params_at(site), x, site.t)[1]), site.before
+        )
         return scale.size == 1
 
     def _shapes(self, site: Site) -> Any:

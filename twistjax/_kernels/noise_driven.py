@@ -65,7 +65,7 @@ class NoiseDriven(Tiltable):
 
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:
         noise = noise.reshape(*self.noise_shape, -1)
-        moved = particles.over(lambda x, e: self.f(site.given, x, e, site.t), x, noise)
+        moved = particles.over(lambda x, e: self.f(self.params_at(site), x, e, site.t), x, noise)
         if not all(jnp.issubdtype(a.dtype, jnp.floating) for a in jax.tree.leaves(moved)):
             raise TypeError(
                 "The state of a NoiseDriven kernel must be floats, but it is "
@@ -77,7 +77,7 @@ class NoiseDriven(Tiltable):
         return self.push(site, x, noise), 0.0
 
     def _flat(self, site: Site, x: PyTree, noise: Array) -> Array:
-        moved = self.f(site.given, x, noise.reshape(self.noise_shape), site.t)
+        moved = self.f(self.params_at(site), x, noise.reshape(self.noise_shape), site.t)
         return particles.flatten(particles.alone(moved))[:, 0]
 
     def _linearised(self, site: Site, q: LogQuadratic, anchor: PyTree, about: Array) -> _Plan:

@@ -77,7 +77,7 @@ class PoissonGamma(Splittable):
 
     def _law(self, site: Site, x: PyTree) -> _Law:
         def one(x: PyTree) -> _Law:
-            answer = self.f(site.given, x, site.t)
+            answer = self.f(self.params_at(site), x, site.t)
             if not isinstance(answer, tuple | list) or [jnp.ndim(a) for a in answer] != [0] * 3:
                 raise TypeError(
                     "The function of a PoissonGamma kernel must return three scalars, "

@@ -44,7 +44,8 @@ class Simulator(Repeatable):
     def push(self, site: Site, x: PyTree, noise: Array) -> PyTree:
         def push_with(impl: Any) -> PyTree:
             def one(seed: Array, x: PyTree) -> PyTree:
-                return self.f(jax.random.wrap_key_data(seed, impl=impl), site.given, x, site.t)
+                key = jax.random.wrap_key_data(seed, impl=impl)
+                return self.f(key, self.params_at(site), x, site.t)
 
             return particles.over(one, noise, x)
 

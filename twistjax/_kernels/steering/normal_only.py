@@ -63,6 +63,9 @@ class _OfSlots(Repeatable):
 
     f: Any
 
+    def params_at(self, site: Site) -> PyTree:
+        return site.params  # its program takes only the arrays
+
     def record(self, site: Site, noise: Array) -> Record:
         seeds = jnp.zeros((2, noise.shape[-1]), np.uint32)
         return Recorded(self.f.simulator).record(site, (seeds, noise))
