@@ -260,3 +260,16 @@ def test_a_loss_that_reads_no_derivative_of_the_paths():
 
     exact_slope = slope(lambda variance: stats.norm.sf(2, 0, np.sqrt(2 + 2 * variance)), 1.0)
     assert_mean(over_keys(lambda key: jax.grad(chance)(1.0, key), 200), exact_slope, 0.003)
+
+
+def test_a_forecasts_derivative_over_a_batch_of_series():
+    def one(rho, key, ys):
+        model = SIMULATED.replace(params=rho)
+        state = tj.particle_filter(key, model, ys, n_particles=8).state
+        ahead = tj.forecast(key, model, state, 2, n_paths=8)
+        return ahead.weights @ ahead.paths[:, 1]
+
+    batch = jr.split(KEY, 2), YS[:4].reshape(2, 2)
+    together = jax.jit(jax.grad(lambda rho: jax.vmap(one, (None, 0, 0))(rho, *batch).sum()))(0.9)
+    apart = sum(map(jax.jit(jax.grad(one)), [0.9, 0.9], *batch))
+    np.testing.assert_allclose(together, apart, rtol=1e-4)

@@ -112,6 +112,8 @@ def _simulated(
     turn = without_branches(traces_of(model, None, observe), step) if replays else step
     first = start.population, with_derivative(jnp.zeros(n), start.log_weights)
     (_, score), rows = lax.scan(functools.partial(turn, model), first, times_after(start, n_steps))
+    # Under `vmap` the score must be batched with the paths, as its derivative is.
+    score = jnp.where(particles.has_nan(control.row(rows, -1)), score, score)
     return first_order(_Drawn(rows[0], rows[1], score), (model, start))
 
 
