@@ -36,7 +36,8 @@ def _(size: int, is_batched: list[bool], x: Array) -> tuple[Array, bool]:
     if x.dtype.kind == "f":
         offset = 2 * terms.sum(1, keepdims=True)
         terms = (terms + offset) - offset
-    return dot(terms, np.tri(x.shape[1], dtype=terms.dtype).T).astype(x.dtype), True
+    triangle = jnp.asarray(np.tri(x.shape[1]).T, terms.dtype)
+    return dot(terms, triangle).astype(x.dtype), True
 
 
 def _sum_in_a_tree(x: Array) -> Array:
