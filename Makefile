@@ -29,6 +29,7 @@ test-newest:
 	$(or $(NEWEST),python3.13) -m venv $(VENV)-newest
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax '.[plot]' pandas pytest scipy
 	$(VENV)-newest/bin/pytest -q tests/test_tracing.py tests/test_steering.py -k 'tracing or explain or (unbiased and (loops or branches or small))'
+	JAX_SCAN3=1 JAX_REMAT3=1 $(VENV)-newest/bin/pytest -q tests/test_tracing.py
 
 # Every lower bound of pyproject.toml, taken exactly.
 test-oldest:

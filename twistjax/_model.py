@@ -20,7 +20,7 @@ from twistjax._data.sources import Source, Sources, as_arrays, sources_of
 from twistjax._data.static import as_given
 from twistjax._kernels.base import Kernel, Site
 from twistjax._kernels.simulator import Simulator
-from twistjax._numerics import bits, control, particles
+from twistjax._numerics import bits, control, devices, particles
 from twistjax._numerics.particles import PyTree
 
 _START_WITH_FLOATS = "Start with floats: write 0.0 for 0, or use .astype(float) in `initial`."
@@ -221,6 +221,7 @@ def _n_integers(state: PyTree) -> int:
     return sum(not jnp.issubdtype(a.dtype, jnp.inexact) for a in jax.tree.leaves(state))
 
 
+@devices.tracing()
 def _trial(model: Model, series: Series | None) -> PyTree:
     """Call each of the model's functions once, and check that they agree on the state."""
 

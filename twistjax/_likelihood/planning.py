@@ -19,7 +19,7 @@ Rng = np.random.Generator
 
 _PILOT_PARTICLES, _FEWEST_PAIRS, _MOST_PAIRS = 4096, 2, 16  # of runs, at as many points
 _PILOT_SHARE = 1 / 20  # of the values that will follow, where that is more
-_FAR_APART = 8.0  # what a pair adds to the variance at most, unless half of them add more
+FAR_APART = 8.0  # what a pair adds to the variance at most, unless half of them add more
 SUSPECT = 3.0  # a lognormal estimate lies this far above its mean less than once in 100
 LOSING = 4.0  # the work under a twist, over the least, at which no narrower one is hoped to win
 _MOST_TWISTS = 8
@@ -98,7 +98,7 @@ def _typical(squares: np.ndarray) -> float:
     squares = squares[~np.isnan(squares)]
     if not len(squares):
         return HOPELESS
-    most = np.clip(4 * np.quantile(squares, 0.5, method="higher"), _FAR_APART, HOPELESS)
+    most = np.clip(4 * np.quantile(squares, 0.5, method="higher"), FAR_APART, HOPELESS)
     return float(np.minimum(squares, most).mean())
 
 

@@ -113,13 +113,13 @@ class Runner:
         kept = {"history": learns and learning.history, "can_learn": learns and learning.can_learn}
         return launches.for_answers(dataclasses.replace(settings, n_particles=n, **kept))  # type: ignore[arg-type]
 
-    def _learn(self, recipe: Recipe) -> Twist:
+    def learnt(self, recipe: Recipe) -> Twist:
         if recipe.twist is None:
             (model, series), start = self.units.pairs[recipe.unit], recipe.start
             coordinates, earlier = recipe.sample.coordinates, dict[str, Any]()
             if start:
                 places = start.region.places(coordinates).astype(bits.real())
-                earlier = {"start": self._learn(start), "start_places": places}
+                earlier = {"start": self.learnt(start), "start_places": places}
             inputs = OnHost(self.scheduler.workers.n_threads), model, series, recipe.seed
             places = recipe.region.places(coordinates).astype(bits.real())
             with np.errstate(all="ignore"):
@@ -130,7 +130,7 @@ class Runner:
     def _prepare(self, tasks: list[Request]) -> None:
         recipes = [*dict.fromkeys(t.recipe for t in tasks if t.recipe and t.recipe.twist is None)]
         if recipes:
-            learn = _progress.counted("learning", self._learn, len(recipes))
+            learn = _progress.counted("learning", self.learnt, len(recipes))
             on_threads(learn, recipes, self.scheduler.workers.n_threads)
 
     def _launch(self, task: Request) -> Done:

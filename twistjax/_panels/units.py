@@ -199,10 +199,15 @@ class Units:
         """The `varying` leaves of the whole are those that the call will change."""
         if isinstance(whole, Panel):
             return Units._of_panel(_known(whole), observations, missing, set(varying))
-        model, series = matched(whole, observations, missing)
-        numbers, group = list(range(len(jax.tree.leaves(model)))), Group([0], None, [])
-        _check_may_vary(model, numbers, varying)
-        return Units(whole, [group], {0: model}, {0: series}, {0: numbers})
+        units = Units.alone(whole, *matched(whole, observations, missing))
+        _check_may_vary(units.models[0], units.leaves[0], varying)
+        return units
+
+    @staticmethod
+    def alone(given: Model, model: Model, series: Series) -> "Units":
+        """`model` is the `given` one, matched to its series."""
+        numbers = list(range(len(jax.tree.leaves(model))))
+        return Units(given, [Group([0], None, [])], {0: model}, {0: series}, {0: numbers})
 
     @staticmethod
     def _of_panel(panel: Panel, observations: Any, missing: Any, varying: set[int]) -> "Units":

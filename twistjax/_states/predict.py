@@ -19,6 +19,7 @@ from twistjax._filter.twist import Twist
 from twistjax._inspection import check_moves, matched
 from twistjax._inspection.covariates import check_may_vary
 from twistjax._inspection.traces import traces_of
+from twistjax._likelihood.draws import Draws
 from twistjax._likelihood.estimate import check_arguments
 from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.rows import stacked
@@ -29,23 +30,20 @@ from twistjax._numerics.particles import PyTree
 from twistjax._numerics.resampling import categorical
 from twistjax._panels.panel import Panel
 from twistjax._panels.tables import masks_by_unit, observations_by_unit
-from twistjax._panels.units import Faults, Units
+from twistjax._panels.units import Faults, Units, moved
 from twistjax._posteriors.importance_result import ImportanceSample
 from twistjax._posteriors.result import Posterior
 from twistjax._programs.loops import Loops, drive
-from twistjax._space import _without_none, named_leaves, with_leaves
+from twistjax._space import _without_none, named_leaves
 from twistjax._states.forecast import Observe, blanked
 from twistjax._status import Checked, FilterError, Status
 from twistjax._tracing.sharding import on_any_mesh
 from twistjax._twists.method import Method
-from twistjax._twists.methods.bootstrap import Bootstrap
 from twistjax.models._parts import Observed
 
 # A path is biased, in sds, by up to about the variance of the likelihood behind it. Runs are pooled
 # until that is small, by the measure of pilots and by their own agreement.
 _TOLERANCE, _LEAST_ESS, _MOST_RUNS = 0.3, 1.5, 128
-_PAIRS = 24  # of runs, which give their variance to within a third
-_FAR_APART = 8.0  # what a pair adds to it at most, as when one run dies
 _MOST_UNSETTLED = 0.05  # of the paths
 _NO_DERIVATIVE = (
     "The paths of `predict` have no derivative, since each is picked by its weight. Differentiate "
@@ -169,17 +167,6 @@ class _Pool(NamedTuple):
     log_squares: Any
 
 
-def _at(model: Model, rows: dict[str, Any], i: Any) -> Model:
-    leaves = jax.tree.leaves(with_leaves(model.params, control.row(rows, i)))
-    return jax.tree.unflatten(jax.tree.structure(model), leaves)
-
-
-def _central(xp: Any, rows: dict[str, Any]) -> Any:
-    table = xp.concatenate([a.reshape(len(a), -1).astype(bits.real()) for a in rows.values()], 1)
-    gaps = abs(table - xp.median(table, 0)[None])
-    return xp.argmin(((gaps / (gaps.mean(0)[None] + 1e-30)) ** 2).sum(1))
-
-
 @dataclasses.dataclass(frozen=True)
 class _Predictor:
     estimator: Estimator
@@ -198,25 +185,16 @@ class _Predictor:
         stop: Any,
     ) -> tuple[_Path, Any]:
         """The paths, and whether each one's runs settled."""
-        xp, centre = loops.xp, _at(model, rows, _central(loops.xp, rows)) if rows else model
-        tuning = self.estimator.tune(loops, centre, series, seed, twist, _TOLERANCE, self.n_paths)
+        xp = loops.xp
         settings = dataclasses.replace(self.estimator.settings(None), history=True)
 
         def run(twist: Twist | None, i: Any, n: Any, f: Any = _path) -> Any:
             own = bits.child(bits.child(bits.child(seed, 0), i), n)
-            inputs = _at(model, rows, i), series, twist, stop, settings, self.length, self.observe
-            return f(own, *inputs)
+            there = moved(model, control.row(rows, i))
+            return f(own, there, series, twist, stop, settings, self.length, self.observe)
 
-        def variance(twist: Twist | None) -> Any:
-            """Over the draws, since runs may be far noisier away from the central one."""
-            n = min(self.n_paths, _PAIRS)
-
-            def value(k: Any) -> Any:
-                return run(twist, k // 2 * (self.n_paths // n), _MOST_RUNS + k % 2)[1]
-
-            first, second = loops.each(value, 2 * n).reshape(n, 2).T
-            squares = xp.minimum((first - second) ** 2 / 2, _FAR_APART)
-            return xp.maximum(xp.nan_to_num(squares).mean(), tuning.pilots.variance)
+        def pilot(twist: Twist | None, i: Any, n: Any) -> Any:
+            return run(twist, i, _MOST_RUNS + n)[1]
 
         def path(twist: Twist | None, needed: Any, i: Any) -> tuple[_Path, Any]:
             def is_settled(pool: _Pool) -> Any:
@@ -238,15 +216,13 @@ class _Predictor:
             pool = loops.repeat(goes_on, turn, _Pool(np.int32(0), blank, lowest, lowest))
             return pool.path, is_settled(pool)
 
-        def under(twist: Twist | None) -> tuple[_Path, Any]:
-            needed = xp.expm1(xp.minimum(variance(twist), 30)) / _TOLERANCE**2
-            one = _progress.counted("drawing", functools.partial(path, twist, needed), self.n_paths)
+        def paths(twist_of: Any, variance: Any) -> tuple[_Path, Any]:
+            needed = xp.expm1(xp.minimum(variance, 30)) / _TOLERANCE**2
+            one = _progress.counted("drawing", lambda i: path(twist_of(i), needed, i), self.n_paths)
             return loops.each(one, self.n_paths)
 
-        learnt = tuning.twist
-        is_plain = isinstance(learnt._sampler, Bootstrap) or learnt._is_idle
-        is_plain = False if is_plain is None else is_plain
-        return loops.branch(is_plain, lambda: under(None), lambda: under(learnt._alone()))
+        draws = Draws(self.estimator, model, series, rows, self.n_paths)
+        return draws.planned(loops, seed, twist, _TOLERANCE**2, pilot, paths)
 
 
 def _rows(params: PyTree, samples: Any) -> PyTree:
@@ -340,7 +316,9 @@ def _predicted(seed: bits.Seed, unit: _Unit, predictor: _Predictor, n_steps: int
     _checks.fits("The paths", size, "Use fewer paths.")
     check_moves(model, 0, stop, predictor.observe)
 
-    inputs = model, series, seed, named_leaves(unit.rows), unit.twist
+    numbers = {name: i for i, name in enumerate(named_leaves(model.params))}
+    rows = {numbers[name]: a for name, a in named_leaves(unit.rows).items()}
+    inputs = model, series, seed, rows, unit.twist
     is_traced = control.is_traced(inputs)
     paths, is_settled = drive(
         predictor, *(lax.stop_gradient(inputs) if is_traced else inputs), np.int32(stop)

@@ -124,7 +124,10 @@ def _counts(trials: Trials, point: int) -> list[int]:
     cost, sizes = np.transpose([(trials.best[t].cost, trials.best[t].way[1]) for t in tasks])
     pilots = Pilots(n, level, variance, None)
     shares = sharing.shares(pilots, cost, trials.tolerance, group)
-    return runs_for(np, pilots, shares, sizes, group).tolist()
+    # Very small runs have long tails, and show their error only if there are more of them.
+    return np.maximum(
+        runs_for(np, pilots, shares, sizes, group), 2 * group * (sizes < SMALL)
+    ).tolist()
 
 
 def _answers(trials: Trials) -> Verdict:
