@@ -19,7 +19,7 @@ from twistjax._programs import runs
 from twistjax._programs.loops import OnHost
 
 COUNTS, STATES = np.array([52.0, 41.0, 47.0, 36.0, 44.0]), np.arange(120)
-PLACES = np.random.default_rng(0).normal(size=(100, 2)).astype(np.float32)
+PLACES = np.random.default_rng(0).normal(size=(100, 2))
 
 
 def _step(key, p, x, s, dt):
@@ -67,12 +67,17 @@ class Region:
         """Of runs at `u`, whose twist is told that they are at `told`."""
         k = self.learner.batch_shape(self.model, self.series)[0]
         settings = self.learner.regional_settings(self.model, self.series, twist)
-        u, told = (np.tile(np.float32(a), (k, 1)) for a in (u, u if told is None else told))
+        u, told = (np.tile(np.asarray(a, float), (k, 1)) for a in (u, u if told is None else told))
         inputs = self.model, self.params(u), told, self.series, twist, settings
         seeds = np.random.default_rng(1).integers(2**32, size=(n_batches, k, 2), dtype=np.uint32)
         values = [runs.batch(own, *inputs).brief.log_likelihoods.sum(1) for own in seeds]
         model = self.model.replace(params=self.params(u[0]))
         return np.concatenate(values) - self.exactly(model, self.ys)
+
+
+def _herd():
+    model = HERD.replace(params=jax.tree.map(float, HERD.params))  # in the precision in force
+    return Region(model, COUNTS, _herd_exactly, stay=0.03, seen=0.1)
 
 
 def _walk(method=None):
@@ -81,8 +86,7 @@ def _walk(method=None):
 
 @pytest.fixture(scope="module", params=["stages", "Gaussian"])
 def region(request):
-    is_staged = request.param == "stages"
-    return Region(HERD, COUNTS, _herd_exactly, stay=0.03, seen=0.1) if is_staged else _walk()
+    return _herd() if request.param == "stages" else _walk()
 
 
 def test_small_runs_are_unbiased_inside_the_region_and_far_outside(region):
@@ -119,6 +123,16 @@ def test_one_pass_follows_a_region_that_moves(region):
     assert jax.tree.structure(moved) == jax.tree.structure(region.twist)
     stale = region.errors(region.twist, shift, [0, 0])
     assert region.errors(moved, shift, [0, 0]).var() < stale.var() / 3
+
+
+def test_it_learns_in_double_precision_under_strict_promotion():
+    with (
+        jax.enable_x64(),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        region = _herd()
+        assert_unbiased(region.errors(region.twist, [1, -1]), 0)
 
 
 def test_a_batch_has_the_score_of_each_run():

@@ -110,8 +110,8 @@ class Region(Pool):
     @staticmethod
     def _of(terms: Array, own: Array, is_in: Array) -> "Region":
         weighted = terms.T * _shares(is_in)[None]
-        ridge = jnp.diag(jnp.full_like(terms[0], _RIDGE).at[0].set(1e-30))
-        return Region(terms, own, is_in, la.solve(la.dot(weighted, terms) + ridge, weighted))
+        normal = la.dot(weighted, terms) + _ridge(terms)
+        return Region(terms, own, is_in, la.solve(normal, weighted))
 
     def among(self, is_sound: Array) -> "Region":
         return Region._of(self.terms, self.own, self._gathered(is_sound, False))
@@ -155,10 +155,7 @@ class Region(Pool):
         k, q, terms = n_varying, len(self.own), self.terms
         weighted = terms.T * _shares(self.is_in)[None]
         normal, moments = self._gathered(normal), self._gathered(moments)
-        squares = weighted[:, None] * terms.T[None]
-        squares = (
-            squares + jnp.diag(_RIDGE * jnp.sign(jnp.arange(q)))[..., None] * weighted[:1][None]
-        )
+        squares = weighted[:, None] * terms.T[None] + _ridge(terms)[..., None] * weighted[None, :1]
         varying = _on_runs(squares, normal[:, :k, :k]).transpose(0, 2, 1, 3).reshape(q * k, q * k)
         mixed = _on_runs(weighted, normal[:, :, k:])
         between, common = mixed[:, :k].reshape(q * k, -1), mixed[0, k:]
@@ -174,21 +171,23 @@ class Region(Pool):
         """The rows at u = 0 and their trend, from every run's rows."""
 
         def leaf(a: Array, link: Link) -> tuple[Array, Array | None, Array | None]:
+            first = _of_all(a, self.own, len(self.terms))[0]
             if link is Link.COMMON:
-                return self._gathered(a, a.dtype.type(0))[0], None, None
+                return first, None, None
             if link is Link.LINEAR:
                 found = self._coefficients(a)
                 return found[0], found[1:], None
             found = self._coefficients(jnp.log(jnp.abs(a) + jnp.finfo(a.dtype).tiny))
-            return (
-                jnp.sign(self._gathered(a, a.dtype.type(0))[0]) * jnp.exp(found[0]),
-                None,
-                found[1:],
-            )
+            return jnp.sign(first) * jnp.exp(found[0]), None, found[1:]
 
         leaves, structure = jax.tree.flatten(rows)
         centre, *trend = zip(*map(leaf, leaves, _each(links, rows)), strict=True)
         return jax.tree.unflatten(structure, centre), Trend(*trend)
+
+
+def _ridge(terms: Array) -> np.ndarray:
+    """The level's is just enough for a pool that has no runs."""
+    return np.diag([1e-30] + [_RIDGE] * (terms.shape[1] - 1)).astype(terms.dtype)
 
 
 def _shares(is_in: Array) -> Array:

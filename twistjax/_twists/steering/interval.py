@@ -198,15 +198,15 @@ class Interval:
             def step_back() -> tuple[Array, Guide, Array]:
                 cloud = control.stored(control.row(clouds, j))
                 place = Place(self.site, j, self._with(shared, cloud.shared))
-                typical = self._typical(cloud)
-                guide = steered.guide(place, typical, fitted.lookahead, pool)
+                typical, alive = self._typical(cloud), pool.among(fitted.is_alive)
+                guide = steered.guide(place, typical, fitted.lookahead, alive)
                 aims = steered.aim(place, cloud.held, fitted.lookahead, guide)
                 tiny = jnp.full((), 1e-6)
                 landing = steered.move(bits.child(seed, i), place, cloud.held, aims, guide, tiny)
                 target = (
                     fitted.lookahead.capped(self._coordinates(landing.held)) - landing.log_ratio
                 )
-                return target, guide, pool.mean(_miss(cloud.log_weights, target, aims))
+                return target, guide, alive.mean(_miss(cloud.log_weights, target, aims))
 
             target, guide, miss = lax.cond(
                 i > 0, step_back, lambda: (target, steered.blank(self.dimension), jnp.zeros(()))

@@ -98,6 +98,7 @@ class Fitted(NamedTuple):
     residual: Array  # the variance that the fit leaves
     ess: Array  # of the smoothing weights
     failed: Array
+    is_alive: Array  # whether this run had a part in it
 
 
 def _placed(blank: Lookahead, z: Array, weights: Array, pool: Pool) -> tuple[Lookahead, Array]:
@@ -239,4 +240,6 @@ def fit(
     found = _with_ceiling(found._replace(curvature=curvature), z, weights, pool)
     failed = ~(pool.any(n_alive > 1) & jnp.isfinite(found.ceiling + residual))
     found = control.select(failed, blank, found)
-    return Fitted(found, jnp.where(failed, 0, residual), pool.mean(smoothing.ess), failed)
+    return Fitted(
+        found, jnp.where(failed, 0, residual), pool.mean(smoothing.ess), failed, n_alive > 1
+    )
