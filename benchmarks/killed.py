@@ -1,4 +1,4 @@
-"""A sweep and a fit, killed at three random moments, beside the same call unbroken."""
+"""A sweep, a fit and a posterior, killed at three random moments, beside the same call unbroken."""
 
 import subprocess
 import sys
@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import twistjax as tj
-from benchmarks import measure, problems, tolerance
+from benchmarks import measure, posteriors, problems, tolerance
 
 KEY, POSITIVE = jax.random.key(0), dict.fromkeys(["step_variance", "noise_variance"], (0, None))
 
@@ -21,6 +21,10 @@ def call(name, checkpoint):
     if name == "sweep":
         points = tolerance.nile_grid(20)[0]
         return tj.sweep(KEY, model, flow, points, tolerance=0.1, within=3, **options)
+    if name == "posterior":
+        problem = posteriors.nile()
+        inputs = KEY, model, flow, problem.log_prior
+        return tj.posterior(*inputs, n_samples=4000, **problem.options | options)
     start = tj.models.local_level(100.0, 1e5)
     return tj.maximize(KEY, start, flow, free=list(POSITIVE), bounds=POSITIVE, **options)
 
@@ -45,7 +49,7 @@ def main():
     if args.one:
         return call(*args.one)
     table, rng = measure.Table("killed"), np.random.default_rng(0)
-    for name in ["fit"] if args.quick else ["sweep", "fit"]:
+    for name in ["fit"] if args.quick else ["sweep", "fit", "posterior"]:
         with tempfile.TemporaryDirectory() as folder:
             path, waits = Path(folder) / name, rng.uniform(0, 1.5, 1 if args.quick else 3)
             kills = [(kill_after_a_save(name, path, wait), size(path)) for wait in waits]

@@ -150,8 +150,8 @@ def test_a_simulator_with_every_kind_of_parameter():
     assert swarm.acts_later(model, series, space).tolist() == [False, True, True, True, True]
     large = model.replace(params={**params, "u": np.zeros((100_000, 2))})
     arrays = np.zeros(5), np.ones(5), np.eye(5), np.eye(5)
-    wander = jax.jit(lambda *inputs: swarm.wander(*inputs, space, 512))
-    program = wander.lower(np.zeros(2, np.uint32), large, series, *arrays)
+    iterated_pass = jax.jit(lambda *inputs: swarm.iterated_pass(*inputs, space, 512))
+    program = iterated_pass.lower(np.zeros(2, np.uint32), large, series, *arrays)
     assert program.compile().memory_analysis().temp_size_in_bytes < 4 * large.params["u"].nbytes
 
 

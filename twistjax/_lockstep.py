@@ -40,7 +40,7 @@ class _Call(NamedTuple):
     result: Future[Any]
 
     @property
-    def kind(self) -> Hashable:
+    def kind(self) -> tuple[Any, ...]:
         leaves = jax.tree.leaves(self.inputs)
         types = (bool(a) if _is_flag(a) else (np.shape(a), jnp.result_type(a)) for a in leaves)
         return self.program, self.device, *types

@@ -49,18 +49,18 @@ def acts_later(model: Model, series: Series, space: Space) -> np.ndarray:
 
 
 @program("space", "n")
-def wander(
+def iterated_pass(
     seed: bits.Seed,
     model: Model,
     series: Series,
     z: Array,
     scales: Array,
-    kick: Array,
+    first_step: Array,
     step: Array,
     space: Space,
     n: int,
 ) -> Pass:
-    """Offsets start as `kick` × noise, and move by `step` × noise. Both are matrices."""
+    """Offsets start as `first_step` × noise, and move by `step` × noise. Both are matrices."""
     like, d = state_like(model, series), len(z)
 
     def advance(kernel: Kernel, x: PyTree, offsets: Array, log_w: Array, inputs: Any) -> Any:
@@ -101,7 +101,7 @@ def wander(
         return (state, total + record.covariance), record[:2]
 
     inputs = jnp.arange(series.length, dtype=np.int32), series.values, absent(series)
-    offsets = dot(kick, bits.normal(bits.child(seed, series.length), (d, n)))
+    offsets = dot(first_step, bits.normal(bits.child(seed, series.length), (d, n)))
     state, first = advance(model.initial, None, offsets, equal(n).log, control.row(inputs, 0))
     (_, total), later = lax.scan(turn, (state, first.covariance), control.row(inputs, np.s_[1:]))
     increments, means = control.prepend(first[:2], later)
@@ -109,7 +109,9 @@ def wander(
 
 
 def on_host(model: Model, series: Series, space: Space, seed: bits.Seed, *arrays: Any) -> Pass:
-    """`wander`, from NumPy's float64 and back."""
+    """`iterated_pass`, from NumPy's float64 and back."""
     with np.errstate(over="ignore"):
         floats = [a.astype(bits.real()) for a in arrays]
-    return Pass(*(np.asarray(a, float) for a in wander(seed, model, series, *floats, space, _SIZE)))
+    return Pass(
+        *(np.asarray(a, float) for a in iterated_pass(seed, model, series, *floats, space, _SIZE))
+    )

@@ -106,7 +106,7 @@ def checked_tolerance(tolerance: Any) -> Any:
     if tolerance is None:
         return None
     if isinstance(tolerance, jax.core.Tracer) and tolerance.shape == ():
-        return jnp.where(tolerance > 0, tolerance, np.nan).astype(bits.real())
+        return lax.stop_gradient(jnp.where(tolerance > 0, tolerance, np.nan).astype(bits.real()))
     if isinstance(tolerance, jax.Array | np.ndarray) and tolerance.shape == ():
         tolerance = tolerance.item()
     if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real):
@@ -216,7 +216,6 @@ def estimate(
         raise TypeError("`mesh` shares the units out from Python, so it cannot be used under jit.")
     if mesh is not None or units.is_on_host(seed, twists, tolerance):
         units, workers = units.fetched(), units.workers(mesh)
-    tolerance = lax.stop_gradient(tolerance) if isinstance(tolerance, Array) else tolerance
     with _progress.shown(progress and workers is not None, "units"), np.errstate(all="ignore"):
         found = estimated(estimator, units, seed, twists, tolerance, workers)
         whole = total(found.verdicts, tolerance)

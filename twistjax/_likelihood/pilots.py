@@ -29,7 +29,7 @@ class Pilots(NamedTuple):
         return Pilots(*(np.array(value, bits.real()) for value in values))
 
     @staticmethod
-    def of(stretches: np.ndarray, by_stretch: bool) -> "Pilots":
+    def of(stretches: Any, by_stretch: bool) -> "Pilots":
         return _measured(np, np.float64(len(stretches)), stretches.astype(float), by_stretch)
 
     def needed(self, xp: Any, tolerance: Any) -> Any:

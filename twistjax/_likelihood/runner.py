@@ -75,7 +75,7 @@ class Done(NamedTuple):
     n_operations: Any  # of their program
 
     @property
-    def values(self) -> np.ndarray:
+    def values(self) -> Any:
         return self.runs.log_likelihoods.sum(1, dtype=float)
 
 
@@ -135,7 +135,7 @@ class Runner:
 
     def _launch(self, task: Request) -> Done:
         (model, series), recipe = self.units.pairs[task.unit], task.recipe
-        coordinates, twist = task.points.coordinates, recipe and recipe.twist
+        coordinates, twist = task.points.coordinates, recipe.twist if recipe else None
         places = (recipe.region.places(coordinates) if recipe else coordinates).astype(bits.real())
         settings = self._settings(task.unit, twist, task.n_particles)
         inputs = task.seeds, model, task.points.params(model), places, series, twist, settings

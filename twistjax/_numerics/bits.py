@@ -75,7 +75,7 @@ def _encrypted(key: Array) -> Seed:
     return words(key_words(key), counters((2,)), stream=0x7457)[0]
 
 
-def _mix(x: Array) -> Array:
+def _mix(x: Any) -> Any:
     x = (x ^ (x >> np.uint32(16))) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> np.uint32(13))) * np.uint32(0xC2B2AE35)
     return x ^ (x >> np.uint32(16))

@@ -218,10 +218,10 @@ def n_operations(model: Model, series: Series, settings: Settings) -> int:
 
 
 def measures(
-    seeds: Array,
+    seeds: Any,
     model: Model,
     params: PyTree,
-    places: Array,
+    places: Any,
     series: Series,
     twist: Twist | None,
     settings: Settings,

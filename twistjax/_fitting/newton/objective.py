@@ -74,7 +74,7 @@ class Objective:
             self._acts_later[key] = swarm.acts_later(jax.device_put(model), series, space)
         return self._acts_later[key]
 
-    def wander(
+    def iterated_pass(
         self, rng: Rng, z: np.ndarray, scales: np.ndarray, size: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """One pass of iterated filtering in each unit, whose random walk has an sd of `size`.
@@ -86,15 +86,15 @@ class Objective:
         run, parts = self._likelihood.run, self._parts
         dynamic = [len(part.places) and self._is_dynamic(u) for u, part in enumerate(parts)]
 
-        def wandered(task: Any) -> np.ndarray:
+        def passed(task: Any) -> np.ndarray:
             u, seed, start, own_scales, size = task
             model, series = run.units.pairs[u]
             if not len(start):
                 return np.zeros(1)
             length = int(series.end or series.length)
             # What sets only the first state gets all of its random walk at the start.
-            kick, step = size * np.where(dynamic[u], 0.3, 1), size * dynamic[u] / length**0.5
-            arrays = start, own_scales, np.diag(kick), np.diag(step)
+            first_step, step = size * np.where(dynamic[u], 0.3, 1), size * dynamic[u] / length**0.5
+            arrays = start, own_scales, np.diag(first_step), np.diag(step)
             increments, means, _ = swarm.on_host(model, series, parts[u].space, seed, *arrays)
             # The last times alone would be fitted too well, so average over the second half.
             drift = np.nan_to_num(means[length // 2 : length].mean(0))
@@ -105,9 +105,7 @@ class Objective:
             (u, seeds_from(rng), z[p.places], scales[p.places], size) for u, p in enumerate(parts)
         ]
         scores, drift, counts = [], np.zeros(len(z)), np.zeros(len(z))
-        for part, result in zip(
-            parts, run.scheduler.map("searching", wandered, tasks), strict=True
-        ):
+        for part, result in zip(parts, run.scheduler.map("searching", passed, tasks), strict=True):
             own, (level, *failures) = np.split(result, [len(part.places)])
             scores.append((-len(failures), level))
             drift[part.places] += own

@@ -20,7 +20,7 @@ _MOST_PASSES = 60
 _PROGRESS = 1.0  # of log-likelihood in a pass, for each unit, at which the walk stays as wide
 
 
-Score = tuple[float, float]  # as from `Objective.wander`
+Score = tuple[float, float]  # as from `Objective.iterated_pass`
 
 
 def _from(
@@ -30,7 +30,7 @@ def _from(
     floor = 0.3 * space.scales(start)  # so that a coordinate can pass through zero
 
     def one_pass(z: np.ndarray, size: float) -> tuple[Score, np.ndarray]:
-        scores, drift = objective.wander(rng, z, np.maximum(space.scales(z), floor), size)
+        scores, drift = objective.iterated_pass(rng, z, np.maximum(space.scales(z), floor), size)
         return tuple(scores.sum(0)), z + drift
 
     def level(score: Score) -> float:
@@ -75,7 +75,9 @@ def search(
     best = _best(scores)
     if len(ends) > 1:
         ends[:, shared] = ends[best, shared]
-        by_unit = np.stack([objective.wander(rng, z, space.scales(z), 0)[0] for z in ends], 1)
+        by_unit = np.stack(
+            [objective.iterated_pass(rng, z, space.scales(z), 0)[0] for z in ends], 1
+        )
         suited = map(_best, by_unit)
         for places, start in zip(own, suited, strict=True):
             ends[best, places] = ends[start, places]

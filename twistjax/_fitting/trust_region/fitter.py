@@ -14,7 +14,7 @@ from twistjax._fitting.swarm import acts_later
 from twistjax._fitting.trust_region.chart import Chart
 from twistjax._fitting.trust_region.climb import Peak, climb
 from twistjax._fitting.trust_region.diagnosis import flatness, wall
-from twistjax._fitting.trust_region.hills import Hill, disagreement, is_near, merged
+from twistjax._fitting.trust_region.basins import Basin, disagreement, is_near, merged
 from twistjax._fitting.trust_region.intervals import likelihood_intervals
 from twistjax._fitting.trust_region.matrices import conditional
 from twistjax._fitting.trust_region.objective import TOLERANCE, Objective
@@ -58,7 +58,7 @@ class Fitter:
             return self._judged(rng, self.searched(rng, starts), seeks_intervals)
         same = self.job.space == earlier._space
         ends = [starts[0], *(np.asarray(earlier._rivals, float) if same else ())]
-        first, *others = (self.hill(i, end) for i, end in enumerate(ends))
+        first, *others = (self.basin(i, end) for i, end in enumerate(ends))
         if same and np.isfinite(earlier.covariance).all():
             back = np.linalg.pinv(first.peak.objective.chart.jacobian(first.peak.w), 0)
             covariance = back @ np.asarray(earlier.covariance, float) @ back.T
@@ -73,56 +73,56 @@ class Fitter:
         self.rows.append((start, twisted, level, self.objective.chart.space.values(z)))
         _progress.remark(f"log-likelihood {level:.2f}")
 
-    def hill(self, start: int, z: np.ndarray, level: float = np.inf) -> Hill:
+    def basin(self, start: int, z: np.ndarray, level: float = np.inf) -> Basin:
         """One that has not been climbed."""
         chart = Chart.at(self.objective.chart.space, z)
         w = chart.inside(chart.coordinates(z))
-        return Hill(Peak(self.objective.replace(chart=chart), w, level), [start])
+        return Basin(Peak(self.objective.replace(chart=chart), w, level), [start])
 
     def _climbed(
-        self, rng: Rng, is_final: bool, hill: Hill, leader: Peak | None = None, slack: float = 0.0
+        self, rng: Rng, is_final: bool, basin: Basin, leader: Peak | None = None, slack: float = 0.0
     ) -> Peak:
         def note(on: Objective, w: np.ndarray, level: float) -> bool:
             z = on.chart.position(w)
-            self.note(hill.starts[0], z, level, twisted=on.is_twisted)
+            self.note(basin.starts[0], z, level, twisted=on.is_twisted)
             return leader is not None and level < leader.level and is_near(z, leader)
 
-        objective, n_rounds = hill.peak.objective, self.job.n_rounds
+        objective, n_rounds = basin.peak.objective, self.job.n_rounds
         n_rounds = n_rounds if is_final else (n_rounds + 1) // 2
-        w, covariance, bend = hill.peak.w, hill.peak.covariance, hill.peak.bend
+        w, covariance, bend = basin.peak.w, basin.peak.covariance, basin.peak.bend
         return climb(objective, rng, w, covariance, n_rounds, note, is_final, slack, bend)
 
-    def searched(self, rng: Rng, starts: np.ndarray) -> list[Hill]:
+    def searched(self, rng: Rng, starts: np.ndarray) -> list[Basin]:
         """Where the starts lead without a twist, best first."""
         walkers = search(self.objective, rng, starts, self.note)
-        hills = [self.hill(i, walker.best, walker.score) for i, walker in walkers.items()]
-        first = hills[0].peak
+        basins = [self.basin(i, walker.best, walker.score) for i, walker in walkers.items()]
+        first = basins[0].peak
         runs = first.objective(rng, [first.w] * 6)
         if runs.min() > -np.inf and runs.std(ddof=1) < _TOO_ROUGH:
             # The log of a run is biased in step with its variance, which hides smaller gains.
             rough = functools.partial(self._climbed, rng, False, slack=2 * runs.var(ddof=1))
-            return merged(rng, hills, rough)
+            return merged(rng, basins, rough)
         plans = first.objective.planned(rng, [first.w], [first.w]).plans
-        hills = [
-            hill._replace(
-                peak=hill.peak._replace(objective=hill.peak.objective.replace(plans=plans))
+        basins = [
+            basin._replace(
+                peak=basin.peak._replace(objective=basin.peak.objective.replace(plans=plans))
             )
-            for hill in hills
+            for basin in basins
         ]
-        levels = [hill.peak.objective.apart(rng, [hill.peak.w] * 2).max() for hill in hills]
+        levels = [basin.peak.objective.apart(rng, [basin.peak.w] * 2).max() for basin in basins]
         order = np.argsort(np.negative(levels), kind="stable")
-        return [hills[i]._replace(peak=hills[i].peak._replace(level=levels[i])) for i in order]
+        return [basins[i]._replace(peak=basins[i].peak._replace(level=levels[i])) for i in order]
 
-    def _judged(self, rng: Rng, hills: list[Hill], seeks_intervals: bool) -> tuple[Fit, Peak]:
-        hills = merged(rng, hills, functools.partial(self._climbed, rng, True))
-        (peak, starts), flat = hills[0], None
+    def _judged(self, rng: Rng, basins: list[Basin], seeks_intervals: bool) -> tuple[Fit, Peak]:
+        basins = merged(rng, basins, functools.partial(self._climbed, rng, True))
+        (peak, starts), flat = basins[0], None
         for left in range(_MOST_RESTARTS, -1, -1):
             flat = flatness(rng, peak) if peak.settled else None
             if flat is None or flat.higher is None:
                 break
             peak, flat = peak._replace(w=flat.higher, settled=False), None
             if left:
-                peak = self._climbed(rng, True, Hill(peak, starts))
+                peak = self._climbed(rng, True, Basin(peak, starts))
 
         chart = peak.objective.chart
         space, names = chart.space, np.array(chart.space.labels)
@@ -166,10 +166,10 @@ class Fitter:
             )
         if value.status != Status.OK and peak.level > -np.inf:
             reasons.append("Some runs fail at the estimate. `check()` tells where.")
-        reasons += doubted(doubts) + disagreement([Hill(peak, starts), *hills[1:]])
+        reasons += doubted(doubts) + disagreement([Basin(peak, starts), *basins[1:]])
         reason, intervals = " ".join(reasons), {}
         if seeks_intervals and value.reliable and is_peaked.any():
-            peaks, top = [peak, *(hill.peak for hill in hills[1:])], float(value.log_likelihood)
+            peaks, top = [peak, *(basin.peak for basin in basins[1:])], float(value.log_likelihood)
             intervals = likelihood_intervals(rng, peaks, top, names[is_peaked].tolist())
 
         start, twisted, level, path = map(np.array, zip(*self.rows, strict=True))
@@ -179,7 +179,7 @@ class Fitter:
             "log_likelihood": array(level),
             "params": jax.tree.map(array, space.unflatten(path, self.job.params)),
         }
-        rivals = [hill.peak.z for hill in hills[1:] for _ in hill.starts]
+        rivals = [basin.peak.z for basin in basins[1:] for _ in basin.starts]
         with np.errstate(all="ignore"):
             params = space.params(peak.z, self.job.params)
         fit = Fit(

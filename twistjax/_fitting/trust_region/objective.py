@@ -54,19 +54,19 @@ class Objective:
         return dataclasses.replace(self, **changes)
 
     def map(self, f: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
-        """On the workers. `f` may only `wander`."""
+        """On the workers. `f` may only `iterated_pass`."""
         return self.likelihood.run.scheduler.workers.map(f, tasks)
 
     def _points(self, rows: Any) -> list[Points]:
         return [self.part.points(np.array([self.chart.position(w) for w in rows]))]
 
-    def _wandered(self, task: Any) -> swarm.Pass:
+    def _passed(self, task: Any) -> swarm.Pass:
         return swarm.on_host(*self.likelihood.run.units.pairs[0], self.chart.space, *task)
 
-    def wander(self, rng: Rng, z: np.ndarray, *steps: np.ndarray) -> swarm.Pass:
+    def iterated_pass(self, rng: Rng, z: np.ndarray, *steps: np.ndarray) -> swarm.Pass:
         """A pass of iterated filtering, from a position."""
         task, like = (seeds_from(rng), z, *steps), swarm.Pass(0, 0, 0)
-        return self.likelihood.run.scheduler.recall("searching", self._wandered, task, like)
+        return self.likelihood.run.scheduler.recall("searching", self._passed, task, like)
 
     def planned(self, rng: Rng, points: Any, around: Any, keeps: bool = True) -> "Objective":
         """With runs that suit these `points`, and any twist learnt for the region `around` them."""
@@ -85,7 +85,7 @@ class Objective:
         tasks = [(seeds_from(rng), self.chart.position(w), still[0], still, still) for w in points]
 
         def value(task: Any) -> float:
-            return self._wandered(task).log_increment.sum()
+            return self._passed(task).log_increment.sum()
 
         return np.array(self.likelihood.run.scheduler.map("climbing", value, tasks))
 

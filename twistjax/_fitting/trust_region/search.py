@@ -42,7 +42,7 @@ def _score(increments: np.ndarray) -> float:
 
 def _still(objective: Objective, rng: Rng, z: np.ndarray) -> float:
     none = np.zeros((len(z), len(z)))
-    return _score(objective.wander(rng, z, none[0], none, none).log_increment)
+    return _score(objective.iterated_pass(rng, z, none[0], none, none).log_increment)
 
 
 def _reshaped(shape: np.ndarray, spread: np.ndarray, drift: np.ndarray) -> np.ndarray:
@@ -66,8 +66,8 @@ def _batch(objective: Objective, rng: Rng, walker: Walker) -> Walker:
         step = np.zeros_like(shape)
         step[block] = walker.sd * spectral(shape[block], np.sqrt)
         # What sets only the first state gets all of its random walk at the start.
-        kick = (0.3 * step + np.diag(walker.sd * (free & ~later))) * 2.0**walker.rescues
-        run = objective.wander(rng, z, scales, kick, step / np.sqrt(length))
+        first_step = (0.3 * step + np.diag(walker.sd * (free & ~later))) * 2.0**walker.rescues
+        run = objective.iterated_pass(rng, z, scales, first_step, step / np.sqrt(length))
         # The last times alone would be fitted too well, so average over the second half.
         drift = run.mean[length // 2 :].mean(0)
         if not np.isfinite(run.covariance).all():

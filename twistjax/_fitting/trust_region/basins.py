@@ -15,7 +15,7 @@ from twistjax._fitting.trust_region.search import FAR_BEHIND
 _RULED_OUT = 3.0  # in log-likelihood, for a lower peak
 
 
-class Hill(NamedTuple):
+class Basin(NamedTuple):
     peak: Peak  # the highest point that is known
     starts: list[int]
 
@@ -54,35 +54,37 @@ def _are_joined(rng: Rng, lower: Peak, higher: Peak) -> bool:
     return all(ridge.at(rng, t, 2 * CORRECTIONS, floor).level > floor for t in way)
 
 
-def merged(rng: Rng, hills: list[Hill], climbed: Callable[[Hill, Peak | None], Peak]) -> list[Hill]:
-    """Climb each hill that does not lead up to the highest so far. Gives them highest first."""
-    found = [Hill(climbed(hills[0], None), hills[0].starts)]
-    total = sum(len(hill.starts) for hill in hills)
-    for hill in hills[1:] if found[0].peak.level > -np.inf else ():
-        leader, z = found[0], hill.peak.z
+def merged(
+    rng: Rng, basins: list[Basin], climbed: Callable[[Basin, Peak | None], Peak]
+) -> list[Basin]:
+    """Climb each basin that does not lead up to the highest so far. Gives them highest first."""
+    found = [Basin(climbed(basins[0], None), basins[0].starts)]
+    total = sum(len(basin.starts) for basin in basins)
+    for basin in basins[1:] if found[0].peak.level > -np.inf else ():
+        leader, z = found[0], basin.peak.z
         if is_near(z, leader.peak) or _leads_up(rng, z, leader.peak):
-            found[0] = Hill(leader.peak, leader.starts + hill.starts)
+            found[0] = Basin(leader.peak, leader.starts + basin.starts)
             continue
-        if hill.peak.level < leader.peak.level - FAR_BEHIND and 2 * len(leader.starts) > total:
+        if basin.peak.level < leader.peak.level - FAR_BEHIND and 2 * len(leader.starts) > total:
             continue
-        if (peak := climbed(hill, leader.peak)).level == -np.inf:
+        if (peak := climbed(basin, leader.peak)).level == -np.inf:
             continue
         for i, other in enumerate(found):
             is_better = peak.level > other.peak.level + (0 if peak.settled else 0.02 + peak.noise)
             lower, higher = (other.peak, peak) if is_better else (peak, other.peak)
             if _are_joined(rng, lower, higher):
-                found[i] = Hill(higher, other.starts + hill.starts)
+                found[i] = Basin(higher, other.starts + basin.starts)
                 break
         else:
-            found.append(Hill(peak, hill.starts))
-        found.sort(key=lambda hill: -hill.peak.level)
+            found.append(Basin(peak, basin.starts))
+        found.sort(key=lambda basin: -basin.peak.level)
     return found
 
 
-def disagreement(hills: list[Hill]) -> list[str]:
+def disagreement(basins: list[Basin]) -> list[str]:
     """Unless most starts reached the first, and no other peak is nearly as high."""
-    best, *lower = hills
-    total = sum(len(hill.starts) for hill in hills)
+    best, *lower = basins
+    total = sum(len(basin.starts) for basin in basins)
     gap = best.peak.level - lower[0].peak.level if lower else np.inf
     if gap > _RULED_OUT and 2 * len(best.starts) > total:
         return []
