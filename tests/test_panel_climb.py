@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 from twistjax._fitting.newton.arrow import Arrow, covariance_of
-from twistjax._fitting.newton.climb import Peak, climb, goal_of
+from twistjax._fitting.newton.climb import PanelPeak, climb, goal_of
 from twistjax._fitting.newton.differences import differences, stencil
 
 
@@ -56,7 +56,7 @@ def test_the_climb_finds_the_top_and_its_curvature(n_units, noise, tau):
     objective, rng = Variances(n_units, noise, tau), np.random.default_rng(1)
     z, own = np.append(0.7, np.full(n_units, np.log(tau / 2))), 1 + np.arange(n_units)[:, None]
     arrow = Arrow.of(np.array([0]), list(own), np.full(len(z), 0.1))
-    peak = climb(objective, rng, Peak.at(z, arrow), np.full(len(z), 1.5), 30)
+    peak = climb(objective, rng, PanelPeak.at(z, arrow), np.full(len(z), 1.5), 30)
     best = optimize.minimize_scalar(lambda sigma: -objective.profile(sigma), bounds=(-2, 1))
     assert peak.settled
     assert objective.exact(peak.z[0], peak.z[1:]).sum() > -best.fun - 3 * goal_of(arrow)

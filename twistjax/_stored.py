@@ -83,7 +83,7 @@ def unsealed(twist: Any) -> Any:
 
 def comparable(inputs: Collection[str], stored: Collection[str]) -> list[str]:
     """The inputs of a call that a checkpoint of format 1 holds in today's form."""
-    return [name for name in inputs if name in stored and name != "`starts`"]
+    return [name for name in inputs if name in stored and name not in ("`starts`", "`twist`")]
 
 
 def sweep_answers(old: dict[str, list[Any]]) -> dict[str, list[Any]]:

@@ -17,7 +17,7 @@ Rng = np.random.Generator
 WORTH = 1e10
 
 
-class Job(NamedTuple):
+class Fitting(NamedTuple):
     likelihood: Likelihood
     space: Space
     parts: list[Part]  # of the space, for each unit

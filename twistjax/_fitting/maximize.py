@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 from twistjax import _checks
 from twistjax._fitting import starts as starting
 from twistjax._fitting.fit import Fit, params_from
-from twistjax._fitting.job import Job
-from twistjax._fitting.newton import fitter as newton
-from twistjax._fitting.trust_region import fitter as trust_region
+from twistjax._fitting.job import Fitting
+from twistjax._fitting.newton.fitter import PanelFitter
+from twistjax._fitting.trust_region.fitter import Fitter
 from twistjax._free import free_space
 from twistjax._likelihood.estimate import check_arguments
 from twistjax._likelihood.estimator import Estimator
@@ -72,7 +72,7 @@ def fitting(
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
-) -> Iterator[newton.Fitter | trust_region.Fitter]:
+) -> Iterator[PanelFitter | Fitter]:
     """Check the arguments. `call` is the name of the public function, and its own settings."""
     check_arguments(model, method, None)
     refuse_tracers(control.is_traced((words := bits.key_words(key), model, starts)))
@@ -102,8 +102,8 @@ def fitting(
     }
     inputs = key, units, Estimator(method, n_particles), mesh, progress, checkpoint, settings
     with Likelihood.opened(call[0], *inputs) as likelihood:
-        job = Job(likelihood, space, parts, params, rng, first, earlier, max_rounds)
-        yield newton.Fitter(job) if units.is_panel else trust_region.Fitter(job)
+        job = Fitting(likelihood, space, parts, params, rng, first, earlier, max_rounds)
+        yield PanelFitter(job) if units.is_panel else Fitter(job)
 
 
 def maximize(

@@ -8,7 +8,7 @@ LARGE, PLAIN_PARTICLES = 1024, 8192  # those of an estimate's twisted and plain 
 # A twisted run and a backward pass: for any model, and for each operation of its plain run.
 _COMPILING, _COMPILING_EACH = 2e11, 7e7
 _LEARNING, _RELEARNING = 100_000, 15_000  # in plain particles, and in twisted ones from a start
-_IDLE_PARTICLES = 20  # what each run of a batch costs beside its own particles
+_OVERHEAD = 20  # particles: what each run of a batch costs beside its own
 
 
 def compiling(n_operations: int) -> float:
@@ -30,7 +30,7 @@ def relearning(twisted_run: float, n_particles: int) -> float:
 
 def overhead(n_particles: int) -> float:
     """What a run costs, over what its operations count."""
-    return 1 + _IDLE_PARTICLES / n_particles
+    return 1 + _OVERHEAD / n_particles
 
 
 def saving(work: float, n_particles: int) -> float:

@@ -27,7 +27,7 @@ _PAIRS = 24  # of runs, which give their variance to within a third
 Use = Callable[[Callable[[Any], Twist | None], Any], Any]
 
 
-class Draws(NamedTuple):
+class AtDraws(NamedTuple):
     estimator: Estimator
     model: Model
     series: Series

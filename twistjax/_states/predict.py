@@ -19,7 +19,7 @@ from twistjax._filter.twist import Twist
 from twistjax._inspection import check_moves, matched
 from twistjax._inspection.covariates import check_may_vary
 from twistjax._inspection.traces import traces_of
-from twistjax._likelihood.draws import Draws
+from twistjax._likelihood.draws import AtDraws
 from twistjax._likelihood.estimate import check_arguments
 from twistjax._likelihood.estimator import Estimator
 from twistjax._likelihood.rows import stacked
@@ -221,7 +221,7 @@ class _Predictor:
             one = _progress.counted("drawing", lambda i: path(twist_of(i), needed, i), self.n_paths)
             return loops.each(one, self.n_paths)
 
-        draws = Draws(self.estimator, model, series, rows, self.n_paths)
+        draws = AtDraws(self.estimator, model, series, rows, self.n_paths)
         return draws.planned(loops, seed, twist, _TOLERANCE**2, pilot, paths)
 
 

@@ -15,7 +15,7 @@ from twistjax._fitting.newton.differences import (
     pooled,
     stencil,
 )
-from twistjax._fitting.newton.objective import Objective, Request
+from twistjax._fitting.newton.objective import PanelObjective, Stencil
 
 _WIDTH = 1.2  # of a stencil's axis, in sds: longer ones are less noisy, but less quadratic
 _CLEAR = 8.0  # the least curvature along an axis, in sds of its noise
@@ -26,7 +26,7 @@ _MISFIT = 2.5  # a ratio of the axes that are called for to those used, for one 
 _OWN_SHARES, _SHARED_SHARES = (1, 0.4, 0), (1, 0.3, 0)  # of a step, to try in turn
 
 
-class Peak(NamedTuple):
+class PanelPeak(NamedTuple):
     """Where a climb stands. `variances` and `whole_variances` are by unit."""
 
     z: np.ndarray
@@ -42,8 +42,8 @@ class Peak(NamedTuple):
         return self.last.shortfall if self.last else np.nan
 
     @staticmethod
-    def at(z: np.ndarray, arrow: Arrow) -> "Peak":
-        return Peak(z, arrow, *np.zeros((2, len(arrow.own))))
+    def at(z: np.ndarray, arrow: Arrow) -> "PanelPeak":
+        return PanelPeak(z, arrow, *np.zeros((2, len(arrow.own))))
 
 
 def goal_of(arrow: Arrow) -> float:
@@ -94,18 +94,18 @@ def _moved(z: np.ndarray, arrow: Arrow, last: Newton, share: float, own: Any) ->
 
 
 def _tried(
-    objective: Objective, rng: Rng, peak: Peak, last: Newton, n_runs: np.ndarray
+    objective: PanelObjective, rng: Rng, peak: PanelPeak, last: Newton, n_runs: np.ndarray
 ) -> np.ndarray:
     """The end of the longest step that is not clearly worse than a shorter one."""
     arrow, noise = peak.arrow, 2 * peak.variances / n_runs
     for share in _SHARED_SHARES:
         ends = [_moved(peak.z, arrow, last, share, [part] * len(noise)) for part in _OWN_SHARES]
-        requests = []
+        asked = []
         for own, n in zip(arrow.own, n_runs, strict=True):
             places = np.append(arrow.shared, own)
             offsets = np.array([z[places] - peak.z[places] for z in (*ends, peak.z)])
-            requests.append(Request(peak.z, places, offsets, n))
-        values = np.array([pooled(runs) for runs in objective.runs(rng, requests)])
+            asked.append(Stencil(peak.z, places, offsets, n))
+        values = np.array([pooled(runs) for runs in objective.runs(rng, asked)])
         after, before = values[:, :-1], values[:, -1]
         chosen = np.argmax(after >= (after.max(1) - 2 * noise**0.5)[:, None], 1)
         alive = before > -np.inf
@@ -116,14 +116,14 @@ def _tried(
 
 
 def climb(
-    objective: Objective,
+    objective: PanelObjective,
     rng: Rng,
-    peak: Peak,
+    peak: PanelPeak,
     reach: np.ndarray,
     n_rounds: int,
     note: Callable[[np.ndarray, float], Any] = lambda z, level: None,
     top: float = -np.inf,
-) -> Peak:
+) -> PanelPeak:
     """No step goes past `reach`. A peak far below the `top` of a profile is found less sharply."""
     goal, k = goal_of(peak.arrow), len(peak.arrow.shared)
     wanted, gain = _wanted_variance(peak.arrow, goal), 0.0
@@ -134,12 +134,12 @@ def climb(
 
         expected = peak.variances / n_runs
         stencils = _stencils(peak.arrow, expected, reach)
-        requests = [
-            Request(peak.z, np.append(peak.arrow.shared, own), stencil(len(axes)) @ axes.T, n)
+        asked = [
+            Stencil(peak.z, np.append(peak.arrow.shared, own), stencil(len(axes)) @ axes.T, n)
             for own, axes, n in zip(peak.arrow.own, stencils, n_runs, strict=True)
         ]
-        objective.prepare(rng, requests)
-        runs = objective.runs(rng, requests)
+        objective.prepare(rng, asked)
+        runs = objective.runs(rng, asked)
         found = [differences(own, len(axes)) for own, axes in zip(runs, stencils, strict=True)]
         note(peak.z, level := sum(unit.level for unit in found))
         variances, whole = np.array([(unit.variance, unit.whole_variance) for unit in found]).T
@@ -160,7 +160,7 @@ def climb(
             and gain <= goal + 2 * last.shortfall
             and max(_misfit(*p, k) for p in pairs) < _MISFIT
         )
-        peak = Peak(peak.z, arrow, variances, whole, last, found, settled)
+        peak = PanelPeak(peak.z, arrow, variances, whole, last, found, settled)
         if settled:
             return peak._replace(z=_moved(peak.z, arrow, last, 1, np.ones(len(found))))
         peak = peak._replace(z=_tried(objective, rng, peak, last, n_runs))

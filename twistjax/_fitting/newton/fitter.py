@@ -11,10 +11,10 @@ from twistjax import _progress
 from twistjax._checks import listed
 from twistjax._fitting.crossing import Maxima
 from twistjax._fitting.fit import Fit, doubted
-from twistjax._fitting.job import Job
+from twistjax._fitting.job import Fitting
 from twistjax._fitting.newton.arrow import Arrow, covariance_of
-from twistjax._fitting.newton.climb import Peak, climb, goal_of
-from twistjax._fitting.newton.objective import Objective
+from twistjax._fitting.newton.climb import PanelPeak, climb, goal_of
+from twistjax._fitting.newton.objective import PanelObjective
 from twistjax._fitting.newton.search import search
 from twistjax._likelihood.points import varying_in
 from twistjax._likelihood.verdict import Verdict, total
@@ -38,9 +38,9 @@ class _Step(NamedTuple):
     twisted: bool
 
 
-class Fitter:
-    def __init__(self, job: Job):
-        self.job, self.objective = job, Objective(job.likelihood, job.parts)
+class PanelFitter:
+    def __init__(self, job: Fitting):
+        self.job, self.objective = job, PanelObjective(job.likelihood, job.parts)
         space, panel = job.space, job.likelihood.run.units.whole
         assert isinstance(panel, Panel)
         paths, leaves = panel._paths_in_units(), varying_in(space, job.params)
@@ -62,7 +62,7 @@ class Fitter:
         top = float(fit.log_likelihood)
         peaks = {start: summit._replace(arrow=summit.arrow.holding(k))}
 
-        def at(t: float) -> tuple[Peak, Verdict]:
+        def at(t: float) -> tuple[PanelPeak, Verdict]:
             near = min(peaks, key=lambda other: abs(other - np.clip(t, -1e9, 1e9)))
             before, sds = peaks[near], np.clip((t - near) / sd, -_FARTHEST, _FARTHEST)
             z = before.z + np.clip(sds * covariance[k] / sd, -self.reach, self.reach)
@@ -75,7 +75,7 @@ class Fitter:
 
         return Maxima(fit, summit, start, sd, False, at)
 
-    def measure(self, peak: Peak) -> Verdict:
+    def measure(self, peak: PanelPeak) -> Verdict:
         """By fresh runs, with a row for each unit. The noisy ones get the most."""
         sds = np.sqrt(peak.whole_variances)
         n_runs = np.clip(sds * sds.sum() / _TOLERANCE**2, 1, _MOST_RUNS)
@@ -96,7 +96,7 @@ class Fitter:
                 guess[:] = np.where(known > 0, known, guess)
         return sds
 
-    def _whole(self) -> tuple[Fit, Peak, np.ndarray]:
+    def _whole(self) -> tuple[Fit, PanelPeak, np.ndarray]:
         """The fit, and where its climb ended, with the covariance of that position."""
         objective, steps = self.objective, list[_Step]()
         space, best, z = self.job.space, 0, self.job.starts[0]
@@ -109,7 +109,7 @@ class Fitter:
             best, z = search(
                 objective, self.job.rng, space, self.shared, self.own, self.job.starts, note
             )
-        peak = Peak.at(z, Arrow.of(self.shared, self.own, self._first_sds(z)))
+        peak = PanelPeak.at(z, Arrow.of(self.shared, self.own, self._first_sds(z)))
         peak = climb(
             objective,
             self.job.rng,
@@ -145,7 +145,7 @@ class Fitter:
         )
         return control.as_arrays(fit._with_intervals({})), peak, spread
 
-    def _unknown(self, peak: Peak) -> np.ndarray:
+    def _unknown(self, peak: PanelPeak) -> np.ndarray:
         """The coordinates that are flat, or nearly so and still rising towards a bound."""
         assert peak.last is not None and peak.found is not None
         unknown, k = np.full(len(peak.z), not peak.settled), len(peak.arrow.shared)
@@ -162,7 +162,7 @@ class Fitter:
             unknown[places] |= block.is_flat | (is_weak & (is_long & rising).any(1))
         return unknown
 
-    def _reason(self, peak: Peak, each: Verdict, unknown: np.ndarray) -> str:
+    def _reason(self, peak: PanelPeak, each: Verdict, unknown: np.ndarray) -> str:
         assert peak.last is not None and peak.found is not None
         names, reasons = self.objective.names, []
         if failed := np.flatnonzero(each.status).tolist():

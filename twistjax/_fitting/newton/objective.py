@@ -17,7 +17,7 @@ _VARIANCE = 0.05  # of a unit's value, of which a climb pools up to 32
 _WIDER = 2.0  # than a stencil, so that its twist lasts for some steps
 
 
-class Request(NamedTuple):
+class Stencil(NamedTuple):
     """Values of one unit at `z`, with each row of `offsets` added at `places`."""
 
     z: np.ndarray
@@ -26,7 +26,7 @@ class Request(NamedTuple):
     n_runs: int
 
 
-class Objective:
+class PanelObjective:
     """Units are numbered in the order of `names`, and every method serves them all at once."""
 
     def __init__(self, likelihood: Likelihood, parts: list[Part]):
@@ -38,28 +38,28 @@ class Objective:
     def is_twisted(self) -> bool:
         return any(plan.twists for plan in self._plans)
 
-    def _points(self, requests: Sequence[Request], factors: Sequence[float] = (1,)) -> list[Points]:
-        def of_unit(part: Part, request: Request) -> Points:
-            offsets = np.concatenate([factor * request.offsets for factor in factors])
-            z = np.tile(request.z[part.places], (len(offsets), 1))
-            z += offsets @ (request.places[:, None] == part.places)
+    def _points(self, asked: Sequence[Stencil], factors: Sequence[float] = (1,)) -> list[Points]:
+        def of_unit(part: Part, one: Stencil) -> Points:
+            offsets = np.concatenate([factor * one.offsets for factor in factors])
+            z = np.tile(one.z[part.places], (len(offsets), 1))
+            z += offsets @ (one.places[:, None] == part.places)
             return part.points(z)
 
-        return list(map(of_unit, self._parts, requests))
+        return list(map(of_unit, self._parts, asked))
 
-    def prepare(self, rng: Rng, requests: Sequence[Request]) -> None:
+    def prepare(self, rng: Rng, asked: Sequence[Stencil]) -> None:
         """Have runs that suit these stencils."""
-        need = Need(_VARIANCE * len(requests), n_here=50, n_in_all=500, most_runs=1, worth=WORTH)
-        samples = self._points(requests), self._points(requests, (1, _WIDER))
+        need = Need(_VARIANCE * len(asked), n_here=50, n_in_all=500, most_runs=1, worth=WORTH)
+        samples = self._points(asked), self._points(asked, (1, _WIDER))
         self._plans = self._likelihood.plan(rng, *samples, need, self._plans, keeps=True)
 
-    def runs(self, rng: Rng, requests: Sequence[Request]) -> list[np.ndarray]:
+    def runs(self, rng: Rng, asked: Sequence[Stencil]) -> list[np.ndarray]:
         """For each unit, a row for each repeat and a column for each offset. A failure is −inf.
 
         A row's runs share their random numbers, so differences along it are less noisy.
         """
-        repeats = [request.n_runs for request in requests]
-        found = self._likelihood.at(rng, self._plans, self._points(requests), repeats, common=True)
+        repeats = [one.n_runs for one in asked]
+        found = self._likelihood.at(rng, self._plans, self._points(asked), repeats, common=True)
         return [np.where(values < np.inf, values, -np.inf).T for values, _ in found]
 
     def verdicts(self, rng: Rng, z: np.ndarray, n_values: np.ndarray) -> Verdict:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from twistjax._fitting.job import Rng
-from twistjax._fitting.newton.objective import Objective
+from twistjax._fitting.newton.objective import PanelObjective
 from twistjax._space import Space
 
 _WIDEST, _NARROWEST = 0.6, 0.1  # the sd of a whole pass's random walk, in units of the scales
@@ -20,11 +20,11 @@ _MOST_PASSES = 60
 _PROGRESS = 1.0  # of log-likelihood in a pass, for each unit, at which the walk stays as wide
 
 
-Score = tuple[float, float]  # as from `Objective.iterated_pass`
+Score = tuple[float, float]  # as from `PanelObjective.iterated_pass`
 
 
 def _from(
-    objective: Objective, rng: Rng, space: Space, start: np.ndarray, note: Callable[..., Any]
+    objective: PanelObjective, rng: Rng, space: Space, start: np.ndarray, note: Callable[..., Any]
 ) -> tuple[Score, np.ndarray]:
     """The end, or the start if that was better, with its score."""
     floor = 0.3 * space.scales(start)  # so that a coordinate can pass through zero
@@ -55,7 +55,7 @@ def _best(scores: Any) -> int:
 
 
 def search(
-    objective: Objective,
+    objective: PanelObjective,
     rng: Rng,
     space: Space,
     shared: np.ndarray,

@@ -9,12 +9,12 @@ import numpy as np
 from twistjax import _progress
 from twistjax._fitting.crossing import Maxima
 from twistjax._fitting.fit import Fit, array, doubted
-from twistjax._fitting.job import Job, Rng
+from twistjax._fitting.job import Fitting, Rng
 from twistjax._fitting.swarm import acts_later
+from twistjax._fitting.trust_region.basins import Basin, disagreement, is_near, merged
 from twistjax._fitting.trust_region.chart import Chart
 from twistjax._fitting.trust_region.climb import Peak, climb
 from twistjax._fitting.trust_region.diagnosis import flatness, wall
-from twistjax._fitting.trust_region.basins import Basin, disagreement, is_near, merged
 from twistjax._fitting.trust_region.intervals import likelihood_intervals
 from twistjax._fitting.trust_region.matrices import conditional
 from twistjax._fitting.trust_region.objective import TOLERANCE, Objective
@@ -28,7 +28,7 @@ _MOST_RESTARTS = 2  # from a higher point along a ridge
 
 
 class Fitter:
-    def __init__(self, job: Job):
+    def __init__(self, job: Fitting):
         (model, series), (part,) = job.likelihood.run.units.pairs[0], job.parts
         later = acts_later(jax.device_put(model), series, job.space)
         chart = Chart.at(job.space, np.zeros(len(part.places)))
