@@ -70,6 +70,13 @@ def outbreak_in_steps(rate=1e-6):
     return _problem(tj.substeps(_spread, n_steps=4), kernel, _QUIET * 2 + _OUTBREAK, rate, 0.5)
 
 
+def towns(n_towns=4):
+    """A panel, in which an import starts each town's outbreak at another time."""
+    each = {i: outbreak(1e-3, np.roll(_QUIET * 2 + _OUTBREAK, -3 * i)) for i in range(n_towns)}
+    models, data, truths = ({i: own[k] for i, own in each.items()} for k in range(3))
+    return Problem(tj.Panel(models), data, sum(truths.values()))
+
+
 def _fail(key, p, x, t):
     return 3 - jax.random.binomial(key, 3 - x, 1 - p["rate"])
 

@@ -8,17 +8,19 @@ import jax
 import numpy as np
 
 import twistjax as tj
-from benchmarks import exact, gains, measure, problems
+from benchmarks import exact, gains, measure, problems, rare
 
 TOLERANCES, TOLERANCE, WITHIN = (0.5, 0.05), 0.1, 3
 PROBLEMS = {"Nile": lambda i: problems.nile()}
-PROBLEMS |= {name: gains.PROBLEMS[name] for name in ("flu", "Consett", "jumps", "regimes")}
-FIXED = {tj.Tilt(): (128, 1024), tj.Bootstrap(): (1024, 8192, 65536)}
+PROBLEMS |= {name: gains.PROBLEMS[name] for name in ("Ricker", "regimes", "flu", "Consett")}
+PROBLEMS |= {"towns with rare imports": lambda i: rare.towns()}
+FIXED = {tj.Tilt(): (128, 1024), tj.Bootstrap(): (1024, 8192)}
 
 
 def repeated(model, ys, truth, n, **options):
     """The results of `n` calls after a first, their errors, and the seconds of each."""
     keys = jax.random.split(jax.random.key(0), n + 1)
+    options["progress"] = False
     fits, seconds = zip(
         *[measure.timed_on_cpu(tj.estimate, k, model, ys, **options) for k in keys][1:], strict=True
     )
@@ -117,6 +119,7 @@ def main():
         __doc__,
         only={"nargs": "*", "choices": PROBLEMS, "default": list(PROBLEMS)},
         sweeps={"nargs": "*", "choices": ["Nile", "flu"], "default": ["Nile", "flu"]},
+        sweep_keys={"type": int, "default": 20},
         calls={"type": int, "default": 200},
     )
     if args.quick:
@@ -124,7 +127,7 @@ def main():
         sweeps(["Nile"], 3, 2, 1024)
     else:
         estimates(args.only, args.calls, against_fixed=True)
-        sweeps(args.sweeps, 20, 20, 65536)
+        sweeps(args.sweeps, 20, args.sweep_keys, 65536)
 
 
 if __name__ == "__main__":

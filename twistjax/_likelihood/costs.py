@@ -6,7 +6,8 @@ Nothing is timed, and what is already compiled counts too, so a result depends o
 LARGE, PLAIN_PARTICLES = 1024, 8192  # those of an estimate's twisted and plain runs
 
 # A twisted run and a backward pass: for any model, and for each operation of its plain run.
-_COMPILING, _COMPILING_EACH = 2e11, 7e7
+# That is within a factor of 2 on the Nile, flu, measles and a city in two age groups.
+_COMPILING, _COMPILING_EACH = 2e11, 1.7e8
 _LEARNING, _RELEARNING = 100_000, 15_000  # in plain particles, and in twisted ones from a start
 _OVERHEAD = 20  # particles: what each run of a batch costs beside its own
 
