@@ -121,7 +121,8 @@ def test_a_nan_neighbour_under_vmap(method):
 def test_lowers_for_cuda_under_strict_rules(method, monkeypatch):
     monkeypatch.setenv("TWISTJAX_ACCELERATOR", "1")
     model, ys, _ = problems.linear(length=6)
-    run = jax.jit(lambda key, model: tj.estimate(key, model, ys, method=method).log_likelihood)
+    options = {"method": method, "tolerance": 0.1 if method == tj.Bootstrap() else None}
+    run = jax.jit(lambda key, model: tj.estimate(key, model, ys, **options).log_likelihood)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         text = jax.export.export(run, platforms=["cuda"])(KEY, model).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text

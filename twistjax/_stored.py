@@ -64,8 +64,10 @@ def upgraded(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
         return {"weights": jnp.full(n, 1 / n)} | fields
     if kind == "Fit" and not isinstance(space := fields["_space"], tuple):
         shift, unit, _ = space.former_scale  # from when far bounds had plain logits
-        changes = {"_rivals": (np.asarray(fields["_rivals"]) - shift) * unit}
-        return {"intervals": {}} | fields | changes | {"_space": dataclasses.astuple(space)[0]}
+        rivals = (np.asarray(fields["_rivals"]) - shift) * unit
+        fields = fields | {"_rivals": rivals, "_space": dataclasses.astuple(space)[0]}
+    if kind == "Fit":
+        return {"intervals": {}} | fields
     return fields
 
 

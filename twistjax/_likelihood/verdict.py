@@ -1,8 +1,6 @@
 """Pooling independent runs, and judging whether their standard error can be trusted."""
 
 import enum
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +79,10 @@ def _least_by_chance(xp: Any, n: Any) -> Any:
     return xp.maximum((1 - spread - 3.7 * xp.sqrt(spread)) ** 3, 0.01)
 
 
+def _flags(xp: Any, found: dict[Doubt, Any]) -> Any:
+    return sum(xp.asarray(holds).astype(np.int32) * kind.value for kind, holds in found.items())
+
+
 def judge(
     xp: Any,
     runs: Runs,
@@ -147,7 +149,7 @@ def judge(
         Doubt.REFUTED: evidence.highest > log_likelihood + _REFUTING + rounding,
         Doubt.UNSETTLED: evidence.is_improving,
     }
-    doubts = sum(xp.asarray(holds).astype(np.int32) * kind.value for kind, holds in found.items())
+    doubts = _flags(xp, found)
 
     first_invalid = xp.where(is_invalid, runs.failed_at, np.iinfo(np.int32).max).min()
     failed_at = xp.where(is_invalid.any(), first_invalid, xp.where(used, runs.failed_at, -1).max())
@@ -169,8 +171,8 @@ def total(each: Verdict, tolerance: Any = None) -> Verdict:
     worst, error = xp.argmax(each.status), xp.sqrt((each.standard_error**2).sum())
     shortfall = xp.zeros_like(error) if tolerance is None else (error / tolerance) ** 2
     is_imprecise = xp.isfinite(error) & ~(shortfall <= LENIENCE**2)
-    found = [(each.doubts & kind.value > 0).any() * kind.value for kind in Doubt]
-    doubts = functools.reduce(operator.or_, found, is_imprecise * Doubt.IMPRECISE.value)
+    found = {kind: (each.doubts & kind.value > 0).any() for kind in Doubt}
+    doubts = _flags(xp, found | {Doubt.IMPRECISE: is_imprecise})
     return Verdict(
         each.log_likelihood.sum(),
         error,
