@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -22,12 +22,15 @@ from twistjax._panels.units import Units
 from twistjax._programs.checkpoint import checkpointed
 from twistjax._programs.runs import Runs
 from twistjax._programs.scheduler import Scheduler
+from twistjax._programs.workers import stacked
 
+T = TypeVar("T")
 Plans = list[Plan]  # one for each unit, as is every list here
 
 # Outside its region a twist may follow the wrong mode, so there a plain run has this share of each
 # value. It lowers the log by little, and shows a mode that is over a hundred times as likely.
 _DEFENCE = 0.01
+_AMPLE_RUNS = 32  # to show their own error
 
 
 class Values(NamedTuple):
@@ -73,13 +76,26 @@ class Likelihood:
         ):
             yield Likelihood(Runner(units, estimator, Scheduler(workers, journal)))
 
+    def _side_by_side(self, label: str, routines: Sequence[Routine[T]]) -> list[T]:
+        """Each unit's, so that their runs share launches."""
+        replies: dict[int, Any] = dict.fromkeys(range(len(routines)))
+        results: dict[int, T] = {}
+        while replies:
+            wanted = {}
+            for u, reply in replies.items():
+                try:
+                    wanted[u] = routines[u].send(reply)
+                except StopIteration as end:
+                    results[u] = end.value
+            done = iter(self.run(label, [request for own in wanted.values() for request in own]))
+            replies = {u: [next(done) for _ in own] for u, own in wanted.items()}
+        return [results[u] for u in range(len(routines))]
+
     def _planners(
         self, rng: Rng, used: Sequence[Points], around: Sequence[Points], need: Need
     ) -> list[Planner]:
-        """Each unit has an equal share of the variance, and they share their compiling."""
-        need = need._replace(
-            variance=need.variance / self.n_units, n_in_all=need.n_in_all * self.n_units
-        )
+        """Each unit has an equal share of the variance."""
+        need = need._replace(variance=need.variance / self.n_units, n_sharing=self.n_units)
         must_twist = self.run.estimator.method is not None
         rows = enumerate(zip(rng.spawn(self.n_units), used, around, strict=True))
         return [Planner(self.run, u, *own, need, must_twist) for u, own in rows]
@@ -97,21 +113,9 @@ class Likelihood:
 
         If it `keeps` an earlier plan for about the same region, that is not measured again.
         """
-        plans, routines = dict(enumerate(earlier or ())), dict[int, Routine]()
-        for u, planner in enumerate(self._planners(rng, used, around, need)):
-            if not (keeps and u in plans and planner.serves(plans[u])):
-                routines[u] = planner(plans.get(u))
-        replies: dict[int, Any] = dict.fromkeys(routines)
-        while replies:
-            wanted = {}
-            for u, reply in replies.items():
-                try:
-                    wanted[u] = routines[u].send(reply)
-                except StopIteration as end:
-                    plans[u] = end.value
-            done = iter(self.run("pilots", [request for own in wanted.values() for request in own]))
-            replies = {u: [next(done) for _ in own] for u, own in wanted.items()}
-        return [plans[u] for u in range(self.n_units)]
+        planners, before = self._planners(rng, used, around, need), earlier or [None] * self.n_units
+        pairs = zip(planners, before, strict=True)
+        return self._side_by_side("pilots", [planner(plan, keeps) for planner, plan in pairs])
 
     def moved(
         self, rng: Rng, plans: Plans, used: Sequence[Points], around: Sequence[Points]
@@ -129,31 +133,28 @@ class Likelihood:
         common: bool = False,
     ) -> list[Values]:
         """Fresh values. With `common` random numbers, those in a column differ less by chance."""
-        repeats, wanted = np.broadcast_to(n_repeats, self.n_units).tolist(), []
-        for u, (plan, own, n) in enumerate(zip(plans, points, repeats, strict=True)):
-            each = n * plan.n_runs
-            seeds = np.resize(seeds_from(rng, each * (1 if common else own.n)), (each * own.n, 2))
-            parts = plan.requests(u, own.take(np.arange(own.n).repeat(each)), seeds)
-            inside = [twist.region.holds(own.coordinates) for twist in plan.twists]
-            outside = np.flatnonzero(~np.any(inside, 0)) if inside else np.zeros(0, int)
-            size, there = self.run.sizes(u, False)[0], own.take(outside.repeat(n))
-            defence = [Request(u, None, size, there, seeds_from(rng, there.n))] * bool(there.n)
-            wanted.append((parts, outside, [request for _, request in parts] + defence))
-        done = iter(self.run("runs", [request for *_, own in wanted for request in own]))
+        repeats = np.broadcast_to(n_repeats, self.n_units).tolist()
+        rows = enumerate(zip(plans, points, repeats, strict=True))
+        return self._side_by_side("runs", [self._at(rng, u, *own, common) for u, own in rows])
 
-        found = []
-        for (parts, outside, requests), plan, own, n in zip(
-            wanted, plans, points, repeats, strict=True
-        ):
-            results, runs = [next(done) for _ in requests], np.zeros(own.n * n * plan.n_runs)
-            for (rows, _), result in zip(parts, results, strict=False):
-                runs[rows] = result.values
-            values = _pooled(runs.reshape(own.n, n, plan.n_runs))
-            if len(outside):
-                plain = results[-1].values.reshape(-1, n) + math.log(_DEFENCE)
-                values[outside] = np.logaddexp(values[outside] + math.log1p(-_DEFENCE), plain)
-            found.append(Values(values, max(int(r.runs.failed_at.max()) for r in results)))
-        return found
+    def _at(
+        self, rng: Rng, unit: int, plan: Plan, points: Points, n: int, common: bool
+    ) -> Routine[Values]:
+        each, total = n * plan.n_runs, n * plan.n_runs * points.n
+        seeds = np.resize(seeds_from(rng, each if common else total), (total, 2))
+        served = plan.requests(unit, points.take(np.arange(points.n).repeat(each)), seeds)
+        requests, outside = [request for _, request in served], plan.outside(points.coordinates)
+        if len(outside):
+            size, there = self.run.sizes(unit, False)[0], points.take(outside.repeat(n))
+            requests.append(Request(unit, None, size, there, seeds_from(rng, there.n)))
+        done, runs = (yield requests), np.zeros(total)
+        for (rows, _), own in zip(served, done, strict=False):
+            runs[rows] = own.values
+        values = _pooled(runs.reshape(points.n, n, plan.n_runs))
+        if len(outside):
+            plain = done[-1].values.reshape(-1, n) + math.log(_DEFENCE)
+            values[outside] = np.logaddexp(values[outside] + math.log1p(-_DEFENCE), plain)
+        return Values(values, max(int(own.runs.failed_at.max()) for own in done))
 
     def verdicts(self, rng: Rng, plans: Plans, points: Sequence[Points], n_values: Any) -> Verdict:
         """At one point, from the runs of so many values; with a row for each unit.
@@ -161,45 +162,30 @@ class Likelihood:
         They take turns with the plan's twist and a new one. Where small runs cannot show their own
         error, those of an estimate's size take their place.
         """
-        group, counts = self.run.estimator.n_replicates, np.broadcast_to(n_values, self.n_units)
-        plans = self.moved(rng, plans, points, points)
-        twins: list[list[Recipe | None]] = [
-            [p.twists[p.nearest(own.coordinates)[0]], Recipe(u, seeds_from(rng), own)]
-            if p.twists
-            else [None, None]
-            for u, (p, own) in enumerate(zip(plans, points, strict=True))
-        ]
-
-        def judged(sizes: dict[int, int]) -> dict[int, Verdict]:
-            requests = []
-            for u, size in sizes.items():
-                n = max(
-                    counts[u] * plans[u].n_runs * plans[u].n_particles / size, min(counts[u], 32)
-                )
-                half = points[u].take(np.zeros(group * math.ceil(n / group) // 2, int))
-                requests += [Request(u, t, size, half, seeds_from(rng, half.n)) for t in twins[u]]
-            done = iter(self.run("answers", requests))
-            turns = {u: in_turns([next(done), next(done)]) for u in sizes}
-            return {
-                u: judge(np, runs, len(runs.status), group, sizes[u], Evidence())
-                for u, runs in turns.items()
-            }
-
-        found = judged({u: plan.n_particles for u, plan in enumerate(plans)})
-        usual = {
-            u: costs.LARGE if plan.twists else costs.PLAIN_PARTICLES for u, plan in enumerate(plans)
-        }
-        found |= judged(
-            {
-                u: size
-                for u, size in usual.items()
-                if found[u].doubts & (Doubt.COLLAPSED | Doubt.SCATTERED)
-                and plans[u].n_particles < size <= self.run.sizes(u, False)[-1]
-                and not self.run.estimator.n_particles
-            }
+        counts = np.broadcast_to(n_values, self.n_units)
+        rows = enumerate(zip(self.moved(rng, plans, points, points), points, counts, strict=True))
+        return stacked(
+            self._side_by_side("answers", [self._verdict(rng, u, *own) for u, own in rows])
         )
 
-        return jax.tree.map(lambda *a: np.stack(a), *found.values())
+    def _verdict(
+        self, rng: Rng, unit: int, plan: Plan, point: Points, n_values: float
+    ) -> Routine[Verdict]:
+        twists: list[Recipe | None] = [None, None]
+        if plan.twists:
+            (nearest,) = plan.nearest(point.coordinates)
+            twists = [plan.twists[nearest], Recipe(unit, seeds_from(rng), point)]
+        estimator, particles = self.run.estimator, n_values * plan.n_runs * plan.n_particles
+        usual = estimator.n_particles or (costs.LARGE if plan.twists else costs.PLAIN_PARTICLES)
+        for size in sorted({plan.n_particles, max(plan.n_particles, usual)}):
+            group = estimator.n_replicates
+            n = group * math.ceil(max(particles / size, min(n_values, _AMPLE_RUNS)) / group)
+            half = point.take(np.zeros(n // 2, int))
+            done = yield [Request(unit, t, size, half, seeds_from(rng, half.n)) for t in twists]
+            verdict = judge(np, in_turns(done), n, group, size, Evidence())
+            if not verdict.doubts & (Doubt.COLLAPSED | Doubt.SCATTERED):
+                break
+        return verdict
 
 
 def in_turns(done: Sequence[Done]) -> Runs:

@@ -6,7 +6,7 @@ planners of all units go side by side, and share their launches.
 
 import math
 from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from twistjax._likelihood.pilots import HOPELESS, LOW_VARIANCE
 from twistjax._likelihood.points import Points, Region, halves
 from twistjax._likelihood.runner import Done, Recipe, Request
 
+T = TypeVar("T")
 Rng = np.random.Generator
 
 _PILOT_PARTICLES, _FEWEST_PAIRS, _MOST_PAIRS = 4096, 2, 16  # of runs, at as many points
@@ -23,6 +24,7 @@ FAR_APART = 8.0  # what a pair adds to the variance at most, unless half of them
 SUSPECT = 3.0  # a lognormal estimate lies this far above its mean less than once in 100
 LOSING = 4.0  # the work under a twist, over the least, at which no narrower one is hoped to win
 _MOST_TWISTS = 8
+_REGIONS = 3  # that a call learns twists for, roughly
 _GAIN_OF_A_SPLIT = 0.3  # the share of the work that twice the twists should save
 _INSIDE, _FILLS = 1.3, 0.15  # the spread of points in a region that serves them: at most, and least
 
@@ -35,6 +37,7 @@ class Need(NamedTuple):
     n_in_all: float  # and in the whole call, which may repay compiling
     most_runs: int  # behind a value, of the largest size
     worth: float = 0.0  # the cost that it would pay for a unit of variance less
+    n_sharing: int = 1  # units, which share their compiling
 
 
 class Plan(NamedTuple):
@@ -58,6 +61,11 @@ class Plan(NamedTuple):
         regions = [twist.region for twist in self.twists]
         return np.argmin([r.squares(coordinates) / 2 + r.log_volume for r in regions], 0)
 
+    def outside(self, coordinates: np.ndarray) -> np.ndarray:
+        """The points that would take a twist whose region does not hold them."""
+        inside = [twist.region.holds(coordinates) for twist in self.twists]
+        return np.flatnonzero(~np.any(inside, 0)) if inside else np.zeros(0, int)
+
     def requests(self, unit: int, points: Points, seeds: np.ndarray) -> list[tuple[Any, Request]]:
         """A run at each point. Each request comes with the points that it serves."""
         if not self.twists:
@@ -75,7 +83,7 @@ class Options(Protocol):
     def sizes(self, unit: int, is_twisted: bool) -> Sequence[int]: ...
 
 
-Routine = Generator[list[Request], list[Done], Plan]
+Routine = Generator[list[Request], list[Done], T]
 
 
 def seeds_from(rng: Rng, *shape: int) -> np.ndarray:
@@ -135,17 +143,15 @@ class Planner:
         n = self._runs_wanted(plan)
         return n * plan.cost + self.need.worth * plan.variance / n
 
-    def _measured(self, twists: tuple[Recipe, ...], n_particles: int) -> Routine:
+    def _measured(self, twists: tuple[Recipe, ...], n_particles: int) -> Routine[Plan]:
         n = max(_PILOT_PARTICLES / n_particles, _PILOT_SHARE * self.need.n_here / 2)
         n = int(np.clip(n, _FEWEST_PAIRS * (1 + bool(twists)), _MOST_PAIRS))
         points = self.probes.take(np.arange(n).repeat(2))
         plan = Plan(twists, n_particles, self.region)
-        served, requests = zip(
-            *plan.requests(self.unit, points, seeds_from(self.rng, 2 * n)), strict=True
-        )
-        done = yield list(requests)
+        served = plan.requests(self.unit, points, seeds_from(self.rng, 2 * n))
+        done = yield [request for _, request in served]
         stretches = np.zeros((2 * n, done[0].runs.log_likelihoods.shape[1]))
-        for rows, own in zip(served, done, strict=True):
+        for (rows, _), own in zip(served, done, strict=True):
             stretches[rows] = own.runs.log_likelihoods
         pairs = stretches.reshape(n, 2, -1)
         squares, levels = _squares(pairs, not twists), np.fmax.reduce(pairs.sum(2), 1)
@@ -159,15 +165,13 @@ class Planner:
     def _size_for(self, plan: Plan) -> int:
         """Noisy runs pool badly, and many small runs cost more than a few large ones."""
         sizes = [n for n in self._sizes(plan.twists) if n >= plan.n_particles]
-        bearable, particles = (
-            max(LOW_VARIANCE, self.need.variance),
-            plan.variance * plan.n_particles,
-        )
+        bearable = max(LOW_VARIANCE, self.need.variance)
+        particles = plan.variance * plan.n_particles  # for a variance of 1
         size = next((n for n in sizes if particles / n <= bearable), sizes[-1])
         n_runs = self._runs_wanted(plan)
         saving = costs.saving(self.need.n_in_all * n_runs * plan.cost, plan.n_particles)
         is_large = n_runs * plan.n_particles >= costs.LARGE and costs.LARGE in sizes
-        if is_large and saving > costs.one_program(self.n_operations):
+        if is_large and saving > costs.one_program(self.n_operations) / self.need.n_sharing:
             return max(size, costs.LARGE)
         return size
 
@@ -189,10 +193,11 @@ class Planner:
     def _is_worth_twisting(self, plain: Plan) -> bool:
         if not self.options.can_twist(self.unit):
             return False
-        price = costs.compiling(self.n_operations) + costs.learning(plain.cost, plain.n_particles)
+        price = costs.compiling(self.n_operations) / self.need.n_sharing
+        price += _REGIONS * costs.learning(plain.cost, plain.n_particles)
         return self.need.n_in_all * (self._loss(plain) - plain.cost) > price
 
-    def _split(self, plan: Plan) -> Routine:
+    def _split(self, plan: Plan) -> Routine[Plan]:
         """With twice the twists, for as long as that saves more than it costs."""
         scales = self.sample.coordinates.std(0)
         while 2 * len(plan.twists) <= _MOST_TWISTS and scales.any():
@@ -208,18 +213,18 @@ class Planner:
                 break
         return plan
 
-    def __call__(self, earlier: Plan | None) -> Routine:
+    def __call__(self, earlier: Plan | None, keeps: bool) -> Routine[Plan]:
         """The better kind is given larger runs and measured again, until it has the right size."""
-        plans: dict[bool, Plan] = {}
-        was_twisted = earlier is not None and bool(earlier.twists)
+        if earlier and keeps and self.serves(earlier):
+            return earlier
+        plans: dict[bool, Plan] = {}  # by whether they are twisted
+        is_sure = self.must_twist or (earlier is not None and bool(earlier.twists))
         kept = earlier.twists if earlier and self.serves(earlier) else ()
         self.n_operations = earlier.n_operations if earlier else 0
         if not (self.must_twist or kept):
             plans[False] = yield from self._measured((), self._first_size(False, earlier))
         while True:
-            if True not in plans and (
-                was_twisted or self.must_twist or self._is_worth_twisting(plans[False])
-            ):
+            if True not in plans and (is_sure or self._is_worth_twisting(plans[False])):
                 twists = kept or (self._recipe(self.sample, earlier),)
                 plans[True] = yield from self._measured(twists, self._first_size(True, earlier))
                 if self._loss(plans[True]) < LOSING * min(map(self._loss, plans.values())):
