@@ -264,3 +264,26 @@ def test_a_slow_state_keeps_its_look_ahead_through_many_stages():
     fit = tj.estimate(KEY, model, ys)
     assert_estimates(fit, exactly("slow") + exactly("fast"))
     assert fit.reliable and fit.standard_error < 0.013
+
+
+def _seeded(key, p, x, t):
+    level, count = jr.split(key)
+    return tj.random.poisson(count, 1000 * jnp.exp(jr.normal(level)))
+
+
+def test_a_first_move_reaches_a_sharp_target_from_a_wide_prior():
+    model = MODEL.replace(
+        initial=_seeded, transition=lambda key, p, x, t: tj.random.binomial(key, x, p["stay"])
+    )
+    ys, counts, scores = np.array([260.0, 205.0]), np.arange(500), np.arange(-4, 1, 0.002)
+    first = stats.poisson.pmf(counts[:, None], 1000 * np.exp(scores)) @ stats.norm.pdf(scores)
+    moves = stats.binom.pmf(counts, counts[:, None], 0.8)
+    potentials = stats.poisson.pmf(ys[:, None], counts)
+    exactly = exact.forward(0.002 * first, lambda t: moves, potentials)[0].sum()
+    twist = tj.learn_twist(KEY, model, ys, n_particles=256)[0]
+    values = over_keys(
+        lambda key: tj.particle_filter(key, model, ys, n_particles=32, twist=twist).log_likelihood,
+        400,
+    )
+    assert_unbiased(values, exactly)
+    assert 32 * values.var() < 1
