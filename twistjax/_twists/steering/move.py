@@ -34,6 +34,7 @@ from twistjax._twists.steering.newton import Draws, newton_step
 _MOST_CASES = 8  # combinations of outcomes
 _NEAR = 1.5  # standard deviations of the draws
 _LINEARISATIONS = 3  # of a first move
+_LONGEST_STRIDE = 2.0  # standard deviations between them, or else they can diverge
 _LEAST_VARIANCE = 0.05  # of a typical count, since others may have more than the typical particle
 
 
@@ -201,15 +202,28 @@ class Steered:
                 span = la.qr(sound.mean(effects).T)[0]
                 effects = la.dot(effects, span)
             hessian = jnp.nan_to_num(la.dot(effects.T, la.dot(stiffness, effects)))
-            sharpness, axes = la.eigh(sound.mean(hessian))
+
+            def spectrum(hessian: Array) -> tuple[Array, Array, Array]:
+                sharpness, axes = la.eigh(hessian)
+                return sharpness, axes, (axes if span is None else la.dot(span, axes)).T
+
+            sharpness, axes, directions = spectrum(sound.mean(hessian))
             if pool.varies:
                 sharpness = jnp.sum(axes * la.dot(hessian, axes), 0)
-            directions = (axes if span is None else la.dot(span, axes)).T
             sharpness = sound.log_linear(jnp.maximum(sharpness, 0))
+            # On common axes, a long pull along a sharp one would leak into the blunt ones.
+            own, _, along = (
+                spectrum(hessian) if is_first and pool.varies else (sharpness, axes, directions)
+            )
+            own = jnp.maximum(own, 0)
             # Far from its particles a fit means little, so go to within `_NEAR` of them.
-            way = la.dot(directions, pull) / (0.1 + sharpness)
-            near = _NEAR * lax.rsqrt(1 + sharpness) if is_first else _NEAR
-            lead = sound.linear(la.dot(way - jnp.clip(way, -near, near), directions) / sd[0])
+            way = la.dot(along, pull) / (0.1 + own)
+            near = _NEAR * lax.rsqrt(1 + own) if is_first else _NEAR
+            aim = la.dot(way - jnp.clip(way, -near, near), along) / sd[0]
+            if is_first:
+                stride = jnp.linalg.norm((aim - lead) * sd[0])
+                aim = lead + (aim - lead) / jnp.maximum(stride / _LONGEST_STRIDE, 1)
+            lead = sound.linear(aim)
             loadings = jnp.sqrt(sharpness)[:, None] * directions / sound.log_linear(sd)
             found = Guide(lead, loadings, directions, jnp.ones(()))
             return control.select(pool.all(control.all_finite(found)), found, blank)
