@@ -1,4 +1,4 @@
-"""One twist for a region, batches of small runs, and learning from an earlier twist."""
+"""One twist for a region of parameters, and learning that goes on from an earlier twist."""
 
 import dataclasses
 import functools

@@ -6,11 +6,12 @@ import numpy as np
 
 from twistjax._fitting.job import Rng
 from twistjax._fitting.trust_region.climb import Peak, climb
-from twistjax._fitting.trust_region.matrices import conditional
+from twistjax._fitting.trust_region.matrices import conditional, root_of
 from twistjax._fitting.trust_region.objective import Objective
 from twistjax._fitting.trust_region.search import search
 
 _FARTHEST = 5.0  # that a ridge is followed in a straight line, in sds or in the last step's lengths
+_BESIDE, _WIDER = (-0.6, 0, 0.6), 1.2  # the region of a twist, in sds: along a ridge, and across it
 _FAR_BELOW = 20.0  # the summit, for its curvature to be no guide
 
 
@@ -19,7 +20,7 @@ class Ridge:
 
     def __init__(self, summit: Peak, k: int):
         self.summit, self.k, self.start = summit, k, float(summit.w[k])
-        self.known = [summit.w]
+        self.known, self._plans = [summit.w], summit.objective.plans
         self.sd = 1.0 if summit.covariance is None else float(np.sqrt(summit.covariance[k, k]))
 
     def _guesses(self, t: float) -> np.ndarray:
@@ -37,6 +38,31 @@ class Ridge:
             guesses += [summit.w + step, summit.w + summit.bend(step)]
         return np.delete(guesses, k, 1)
 
+    def _covariance(self) -> np.ndarray:
+        """Of the other coordinates, while t is held."""
+        held = np.arange(len(self.summit.w)) == self.k
+        return conditional(self.summit.covariance, held)[np.ix_(~held, ~held)]
+
+    def _followed(self, rng: Rng, objective: Objective, t: float) -> Objective:
+        """With one twist for the guesses at t, the climb from them, and the next t if it is near."""
+        objective = objective.replace(plans=self._plans)
+        if not objective.is_twisted:
+            return objective
+
+        def guessed(t: float) -> np.ndarray:
+            guesses = self._guesses(t)
+            return np.insert(guesses[[min(1, len(guesses) - 1), -1]], self.k, t, 1)
+
+        used, around = guessed(t), np.concatenate([guessed(t + way * self.sd) for way in _BESIDE])
+        if self.summit.covariance is not None and len(self.summit.w) > 1:
+            axes = (
+                _WIDER * len(used.T) ** 0.5 * np.insert(root_of(self._covariance()).T, self.k, 0, 1)
+            )
+            around = np.concatenate([around + step for step in (*axes, *-axes)])
+        objective = objective.near(rng, *map(objective.chart.inside, (used, around)))
+        self._plans = objective.plans
+        return objective
+
     def at(
         self,
         rng: Rng,
@@ -51,18 +77,14 @@ class Ridge:
         The runs are the summit's, unless another `objective` is given.
         """
         summit, chart = self.summit, self.summit.objective.chart.holding(self.k, t)
-        cut, guesses = (
-            (objective or summit.objective).replace(chart=chart),
-            chart.inside(self._guesses(t)),
-        )
-        values = cut.apart(rng, guesses)
+        cut = self._followed(rng, objective or summit.objective, t).replace(chart=chart)
+        values = cut(rng, guesses := chart.inside(self._guesses(t)))
         w, covariance = guesses[values.argmax()], None
         if values.max() == -np.inf and len(w) and enough is None:
             z = search(cut, rng, chart.position(w)[None])[0].best
             w = chart.inside(chart.coordinates(z))
         elif values.max() > summit.level - _FAR_BELOW and summit.covariance is not None:
-            held = np.arange(len(w) + 1) == self.k
-            covariance = conditional(summit.covariance, held)[np.ix_(~held, ~held)]
+            covariance = self._covariance()
 
         def is_enough(_: Any, __: Any, level: float) -> bool:
             return enough is not None and level > enough
