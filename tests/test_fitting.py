@@ -413,6 +413,13 @@ def test_monte_carlo_error_widens_an_interval():
     assert high(0) == pytest.approx(2) and high(1) == pytest.approx(6**0.5)
 
 
+def test_a_search_that_stuck_is_no_cliff():
+    def at(z, fall=0):
+        return Point(z, -(z**2) / 2 - fall, 0.0, True)
+
+    assert end(at(0), [at(1, fall=8), at(5)], 2.0, 1.0, at)[0] == pytest.approx(2, abs=0.1)
+
+
 def fit_hill(**options):
     return lambda: tj.maximize(KEY, *hill(0), **{**HILL, **options})
 

@@ -10,7 +10,7 @@ from twistjax._space import Entry, Space
 
 _MOST_STEPS = 8  # outwards, to each side
 _NEAR_BOUND = 0.03  # of the way to it that is left, for the next point to be on it
-_MOST_REFINEMENTS = 16
+_MOST_REFINEMENTS, _RECHECKS = 18, (4, 11)  # and those that repeat the nearest point outside
 _CLOSE = 0.1  # in sds
 _PAST = 0.25  # the cutoff, in sds, so that a point that is aimed there seldom falls short
 
@@ -140,9 +140,10 @@ def end(
     last = max(i for i, p in enumerate(points) if is_inside(top, p, quantile))
     if last == len(side):
         return None, points[-1]
-    inner, outer = points[last : last + 2]
-    way = math.copysign(1, outer.t - top.t)
+    inner, outside = points[last], points[last + 1 :]
+    way = math.copysign(1, outside[0].t - top.t)
     for i in range(_MOST_REFINEMENTS):
+        outer = outside[0]
         aim, low, high = cutoff(top, inner, quantile), root(top, inner), root(top, outer)
         is_smooth = math.isfinite(outer.t + high)
         share = min((aim - low) / max(high - low, 1e-9), 1) if is_smooth else 0.5
@@ -154,6 +155,13 @@ def end(
         ahead = top.t + way * onward(top, inner, sd, 1.2 * aim)
         if high >= 2 * aim or not is_smooth or i >= 4:
             t = (inner.t + outer.t) / 2
-        new = at(ahead if way * inner.t < way * ahead < way * t else t)
-        inner, outer = (new, outer) if is_inside(top, new, quantile) else (inner, new)
-    return outer.t, inner  # a cliff or a bound, so the outer side is the safe one
+        t = ahead if way * inner.t < way * ahead < way * t else t
+        # What looks like a cliff may be a search that stuck, and would not from so close by.
+        new = at(outer.t if is_smooth and i in _RECHECKS else t)
+        outside = [point for point in outside if point.t != new.t]
+        inner, outside = (
+            (new, outside) if is_inside(top, new, quantile) else (inner, [new, *outside])
+        )
+        if not outside:
+            return None, new
+    return outside[0].t, inner  # a cliff or a bound, so the outer side is the safe one

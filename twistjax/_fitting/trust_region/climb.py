@@ -134,12 +134,9 @@ class _Climber:
         return 1e-3 + self.noise * max(len(self.w), 5) / 40
 
     def suited(self, u: np.ndarray) -> Objective:
-        """To a design. A final climb chooses its runs, a brief one keeps them, and any other
-        moves their twist."""
+        """To a design. A final climb chooses its runs, and any other only moves their twist."""
         objective = self.objective
         design, around = (objective.chart.inside(self.place(a)) for a in (u, np.r_[u, _WIDER * u]))
-        if objective.is_brief:
-            return objective
         if not self.is_final:
             return objective.near(self.rng, design, around)
         # Pilots can understate the noise.

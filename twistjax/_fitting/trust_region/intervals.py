@@ -18,12 +18,17 @@ _NOISE = 0.5  # of one value, at which a climb still ends close to its top
 _TOO_NOISY = 2 * _NOISE  # for a climb to be used
 _MOST_POOLED = 8  # times the runs of the fit, to get below that
 _ROUNDS = 6  # of a climb, which mostly takes one or two
+_MOST_IN_FULL = 3  # climbs for one end, each of which costs several brief ones
 _SLACK = 0.1  # that a full climb may fall short by
 _CLOSE = 0.25  # in sds, of a point to the end that is interpolated from it
 
 # Of a level near the cutoff. In a small epidemic's flat tail it moves an end by 3% of the width.
 _PRECISION = 0.06
 _FEWEST_VALUES, _MOST_VALUES = 2, 64  # behind a level
+
+
+class _NotFirmError(Exception):
+    """The points around an end keep failing to settle."""
 
 
 def _quieter(objective: Objective, noise: float) -> Objective:
@@ -55,19 +60,25 @@ class _Profiler:
 
     def _end(self, ridge: Ridge, axis: Axis, way: int) -> float | None:
         """None if it is not found firmly."""
-        rng, top = self.rng, Point(ridge.start, self.top, 0.0, True)
+        rng, top, in_full = self.rng, Point(ridge.start, self.top, 0.0, True), list[float]()
 
         def at(t: float) -> Point:
             point = self._point(t, peak := ridge.at(rng, t, _ROUNDS, objective=self.objective))
             if point.settled or not CUTOFF / 2 < self.top - point.log_likelihood < 4 * CUTOFF:
                 return point
             # It matters and is in doubt, so climb in full.
+            if len(in_full) == _MOST_IN_FULL:
+                raise _NotFirmError
+            in_full.append(t)
             full = _quieter(self.objective, peak.noise).replace(is_brief=False)
             peak = ridge.at(rng, t, _ROUNDS, slack=_SLACK, objective=full)
             return self._point(t, peak)
 
-        side = outwards(top, top, way, axis, _QUANTILE, ridge.sd, math.inf, at)
-        t, point = end(top, side, _QUANTILE, ridge.sd, at, _CLOSE)
+        try:
+            side = outwards(top, top, way, axis, _QUANTILE, ridge.sd, math.inf, at)
+            t, point = end(top, side, _QUANTILE, ridge.sd, at, _CLOSE)
+        except _NotFirmError:
+            return None
         if t is None:
             return axis.value(point.t) if point.t in axis.bounds else None
         return axis.value(t) if point.settled else None

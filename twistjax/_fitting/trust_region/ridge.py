@@ -24,14 +24,14 @@ class Ridge:
         self.sd = 1.0 if summit.covariance is None else float(np.sqrt(summit.covariance[k, k]))
 
     def _guesses(self, t: float) -> np.ndarray:
-        """The nearest maximum; on along the line from the next; and along the summit's bend."""
+        """The two nearest maxima, the line through them, and the summit's tangent and bend."""
         k, summit = self.k, self.summit
         aim = np.sign(t) * 1e9 if np.isinf(t) else t
         nearest, *others = sorted(self.known, key=lambda w: abs(w[k] - aim))
         guesses = [nearest]
         for other in [w for w in others if w[k] != nearest[k]][:1]:
             share = np.clip((t - nearest[k]) / (other[k] - nearest[k]), -_FARTHEST, _FARTHEST)
-            guesses.append(nearest + share * (other - nearest))
+            guesses += [nearest + share * (other - nearest), other]
         if summit.covariance is not None:
             sds = np.clip((t - self.start) / self.sd, -_FARTHEST, _FARTHEST)
             step = sds * summit.covariance[k] / self.sd
