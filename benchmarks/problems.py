@@ -101,6 +101,27 @@ def volatility(data_set=0, length=2000):
     return Problem(tj.models.square_root_volatility(*params), returns, truth)
 
 
+def _pushed(p, x, t):
+    return jnp.array([x[0] + x[1], x[1]]), p["push"] * jnp.array([[0.5], [1.0]])
+
+
+def _position(p, x, y, t):
+    return jax.scipy.stats.norm.logpdf(y, x[0], 0.5)
+
+
+def _at_rest(p, x, t):
+    return jnp.zeros(2), 1.0
+
+
+def tracking(push=0.2):
+    """A position and a velocity that one noise pushes, so that the covariance is singular."""
+    steps, errors = np.random.default_rng(1).normal(size=(2, 120))
+    ys, loading = np.cumsum(np.cumsum(0.2 * steps)) + 0.5 * errors, push * np.array([[0.5], [1]])
+    inputs = np.zeros(2), np.eye(2), [[1, 1], [0, 1]], loading @ loading.T, 0.25 * np.eye(2)
+    model = tj.Model(tj.Gaussian(_at_rest), tj.Gaussian(_pushed), _position, {"push": push})
+    return Problem(model, ys, exact.kalman(np.c_[ys, np.nan * ys], *inputs)[0])
+
+
 def unsolved(model, length, data_set=0):
     """Simulated data, for a model that has no exact answer."""
     return Problem(model, _simulated(model, length, data_set), None)

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 import twistjax as tj
-from benchmarks import exact, gains, measure, problems, rare
+from benchmarks import exact, field, gains, measure, problems, rare
 
-TOLERANCES, TOLERANCE, WITHIN = (0.5, 0.05), 0.1, 3
+TOLERANCES, TOLERANCE, WITHIN = (0.5, 0.1), 0.1, 3
 PROBLEMS = {"Nile": lambda i: problems.nile()}
 PROBLEMS |= {name: gains.PROBLEMS[name] for name in ("Ricker", "regimes", "flu", "Consett")}
 PROBLEMS |= {"towns with rare imports": lambda i: rare.towns()}
@@ -74,6 +74,11 @@ def nile_grid(side):
     return points, np.array([exact.kalman(flow, 1000, 1e5, 1, *pair)[0] for pair in pairs])
 
 
+def tracking_grid(side):
+    pushes = np.geomspace(0.02, 2, side**2 // 2)
+    return {"push": pushes}, np.array([problems.tracking(push).truth for push in pushes])
+
+
 def flu_grid(side):
     """With no exact answer, its truth is a sweep that is more precise, and far slower to stop."""
     points = tj.grid(beta=np.linspace(2, 5, side), mu=np.linspace(1, 3, side))
@@ -82,34 +87,45 @@ def flu_grid(side):
     return points, np.asarray(fits.log_likelihood, float)
 
 
-def bootstrap_seconds(model, ys, size):
+def bootstrap_seconds(model, ys, size, tolerance):
     """To reach the tolerance, from the variance of runs of this size."""
     options = {"method": tj.Bootstrap(), "n_particles": size, "n_replicates": 48}
     (fit,), _, seconds = repeated(model, ys, 0, 1, **options)
-    return seconds * (float(fit.standard_error) / TOLERANCE) ** 2
+    return seconds * (float(fit.standard_error) / tolerance) ** 2
+
+
+GRIDS = {
+    "Nile": (problems.nile, nile_grid, TOLERANCE),
+    "tracking": (problems.tracking, tracking_grid, TOLERANCE / 2),
+    "flu": (field.flu, flu_grid, TOLERANCE),
+}
 
 
 def sweeps(names, side, n, size):
-    table, grids = measure.Table("sweeps"), {"Nile": nile_grid, "flu": flu_grid}
-    for name in (name for name in names if name in grids):
-        (model, ys, _), (points, truth) = PROBLEMS[name](0), grids[name](side)
-        options = {"tolerance": TOLERANCE, "within": WITHIN, "progress": False}
+    table = measure.Table("sweeps")
+    for name in names:
+        problem, grid, tolerance = GRIDS[name]
+        (model, ys, _), (points, truth) = problem(), grid(side)
+        options = {"tolerance": tolerance, "within": WITHIN, "progress": False}
         keys = jax.random.split(jax.random.key(0), n)
         done = [measure.timed_on_cpu(tj.sweep, key, model, ys, points, **options) for key in keys]
         stopped = np.array([fits.stopped_early for fits, _ in done])
         errors = np.array([fits.log_likelihood for fits, _ in done]) - truth
         is_near, seconds = truth >= truth.max() - WITHIN, np.median([s for _, s in done[1:]])
         best = model.params | {entry: a[truth.argmax()] for entry, a in points.items()}
-        plain = bootstrap_seconds(model.replace(params=best), ys, size) * len(truth)
+        plain = bootstrap_seconds(model.replace(params=best), ys, size, tolerance) * len(truth)
+        default = functools.partial(tj.sweep, keys[0], model, ys, points, progress=False)
+        no_options = [measure.timed_on_cpu(default)[1] for _ in range(2)][1]
         table.add(
             {
                 "problem": name,
                 "points near the top": is_near.sum(),
                 "share stopped": stopped.mean(),
                 "stopped wrongly": stopped[:, is_near].sum(),
-                "RMSE / tolerance": np.sqrt(np.mean(errors[:, is_near] ** 2)) / TOLERANCE,
+                "RMSE / tolerance": np.sqrt(np.mean(errors[:, is_near] ** 2)) / tolerance,
                 "seconds": seconds,
                 "bootstrap runs over that": plain / seconds,
+                "no options over that": no_options / seconds,
             }
         )
 
@@ -118,16 +134,16 @@ def main():
     args = measure.arguments(
         __doc__,
         only={"nargs": "*", "choices": PROBLEMS, "default": list(PROBLEMS)},
-        sweeps={"nargs": "*", "choices": ["Nile", "flu"], "default": ["Nile", "flu"]},
+        sweeps={"nargs": "*", "choices": GRIDS, "default": list(GRIDS)},
         sweep_keys={"type": int, "default": 20},
-        calls={"type": int, "default": 200},
+        calls={"type": int, "default": 100},
     )
     if args.quick:
         estimates(["Nile"], 10, against_fixed=False)
         sweeps(["Nile"], 3, 2, 1024)
     else:
         estimates(args.only, args.calls, against_fixed=True)
-        sweeps(args.sweeps, 20, args.sweep_keys, 65536)
+        sweeps(args.sweeps, 20, args.sweep_keys, 8192)
 
 
 if __name__ == "__main__":

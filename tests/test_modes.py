@@ -9,7 +9,7 @@ from scipy import stats
 import twistjax as tj
 from benchmarks import exact, modes, problems
 from tests.helpers import KEY, YS, assert_estimates, assert_mean, assert_unbiased, over_keys, walk
-from twistjax._likelihood.learn import Evidence
+from twistjax._likelihood.learn import EarlierRuns
 from twistjax._likelihood.verdict import Doubt, judge
 from twistjax._programs.runs import Runs
 
@@ -103,7 +103,7 @@ def test_each_kind_of_evidence_counts(levels, highest, moving, doubt):
     runs, n = Runs(stretches, 100 + 0 * stretches, codes, codes - 1), len(levels)
     for xp in (np, jnp):
         verdict = judge(
-            xp, jax.tree.map(xp.asarray, runs), n, n, 1024, Evidence(0, highest, moving)
+            xp, jax.tree.map(xp.asarray, runs), n, n, 1024, EarlierRuns(0, highest, moving)
         )
         assert verdict.doubts == doubt and verdict.reliable == (doubt == 0)
 

@@ -159,7 +159,7 @@ def test_a_site_inside_traced_control_flow_is_named(loop):
 
 def rounding(step):
     def move(key, p, x, t):
-        return jnp.round(x + p["step"] * jax.random.normal(key))
+        return jnp.round(x + p["step"] * jax.random.normal(key) ** 3)
 
     return walk(step=step).replace(transition=move)
 

@@ -208,7 +208,7 @@ def test_fewer_particles_keep_the_form_of_the_start():
 
 def test_learning_goes_on_from_the_start_and_keeps_its_structure():
     first = tj.learn_twist(KEY, HERD, COUNTS, n_particles=128)[0]
-    first = dataclasses.replace(first, _twin=first._rows)  # as an estimate's has
+    first = dataclasses.replace(first, _second=first._rows)  # as an estimate's has
     twist, info = tj.learn_twist(KEY, HERD, COUNTS, n_particles=64, n_iterations=1, start=first)
     assert jax.tree.structure(twist) == jax.tree.structure(first)
     assert info.diagnostics["smoothing_ess"].min() > 48  # an untwisted run has about half

@@ -59,7 +59,7 @@ def test_with_a_twist_from_elsewhere():
 def test_a_loose_tolerance_learns_nothing_and_a_tight_one_twists(monkeypatch):
     tight = tj.estimate(KEY, walk(), YS, tolerance=1e-4)
     assert tight.twisted and tight.reliable and abs(tight.log_likelihood - TRUTH) < 4e-4
-    monkeypatch.delattr(Learner, "twins")
+    monkeypatch.delattr(Learner, "pair")
     assert not tj.estimate(KEY, walk(), YS, tolerance=0.5).twisted
 
 
@@ -76,8 +76,8 @@ def test_plain_runs_that_beat_a_twist_get_pilots_for_the_tolerance():
     estimator = Estimator(None, n_particles=64)
     inputs = OnHost(1), walk(), prepared(walk(), YS, None), np.zeros(2, np.uint32)
     two = estimator.pilots(*inputs, None, lambda _: 0)
-    idle = dataclasses.replace(estimator.learner().blank(*inputs[1:3]), _is_idle=np.True_)
-    more = sizing.grown(estimator, *inputs, Tuning(idle, two, None), 0.01)[1].pilots
+    plain = dataclasses.replace(estimator.learner().blank(*inputs[1:3]), _is_plain=np.True_)
+    more = sizing.grown(estimator, *inputs, Tuning(plain, two, None), 0.01)[1].pilots
     assert (two.n, more.n) == (2, MOST_PILOTS)
     np.testing.assert_array_equal(more.log_likelihoods[:2], two.log_likelihoods[:2])
 

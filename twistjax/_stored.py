@@ -57,6 +57,9 @@ def upgrade(exports: dict[str, Any]) -> None:
 
 def upgraded(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
     """A pickled result's fields, with those that earlier releases did not store."""
+    if kind == "Twist":
+        names = {"_twin": "_second", "_is_idle": "_is_plain"}
+        return {names.get(name, name): value for name, value in fields.items()}
     if kind == "Sweep":
         return {"stopped_early": np.zeros_like(fields["reliable"])} | fields
     if kind == "Forecast":

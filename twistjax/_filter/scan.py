@@ -53,7 +53,7 @@ class Record(NamedTuple):
     variance: PyTree
     n_simulations: Array
     diagnostics: dict[str, Array]
-    was_forgiven: Array  # no particle explained this time, and a learning run carried on
+    passed_a_failure: Array  # no particle explained this time, and a learning run carried on
     cloud: Cloud | None
 
 
@@ -132,14 +132,14 @@ def _observe(
 ) -> tuple[Weights, Record]:
     move, log_prior = moved.move, moved.log_prior
     log_g = jnp.where(particles.has_nan(move.particles), jnp.nan, log_g)
-    forgiving = settings.can_learn and is_learning
-    log_g = jnp.where((move.remote | forgiving) & ~(log_g < jnp.inf), -jnp.inf, log_g)
-    log_new, was_forgiven = times(log_prior, log_g), jnp.array(False)
+    carries_on = settings.can_learn and is_learning
+    log_g = jnp.where((move.remote | carries_on) & ~(log_g < jnp.inf), -jnp.inf, log_g)
+    log_new, passed_a_failure = times(log_prior, log_g), jnp.array(False)
     if settings.can_learn:
-        log_new = jnp.where(forgiving & ~(log_new < jnp.inf), -jnp.inf, log_new)
-        was_forgiven = forgiving & ~jnp.any(log_new > -jnp.inf)
+        log_new = jnp.where(carries_on & ~(log_new < jnp.inf), -jnp.inf, log_new)
+        passed_a_failure = carries_on & ~jnp.any(log_new > -jnp.inf)
         unweighed = jnp.where(jnp.isfinite(log_prior), log_prior, _NEGLIGIBLE)
-        log_new = jnp.where(was_forgiven, unweighed, log_new)
+        log_new = jnp.where(passed_a_failure, unweighed, log_new)
     new = weigh(log_new)
     cloud = Cloud(move.particles, moved.ancestors, moved.log_selection, log_prior, log_g, new.log)
     return new._replace(log_total=jnp.zeros(())), Record(
@@ -150,7 +150,7 @@ def _observe(
         *moments(move.particles, new.linear),
         move.n_simulations,
         move.diagnostics or {},
-        was_forgiven,
+        passed_a_failure,
         cloud if settings.history else None,
     )
 

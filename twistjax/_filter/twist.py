@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from twistjax import _stored
 from twistjax._filter.scouts import Debts
 from twistjax._filter.settings import Settings
 from twistjax._kernels.base import Kernel, Site
@@ -180,9 +181,12 @@ class Twist:
     _state: str = dataclasses.field(metadata={"static": True})
     _length: int = dataclasses.field(metadata={"static": True})
     _continues: bool = dataclasses.field(default=False, metadata={"static": True})
-    _twin: PyTree = None  # the rows of a second twist, learnt independently, for `estimate`
-    _is_idle: Any = None  # whether `estimate` measured plain runs to be better, if it measured
+    _second: PyTree = None  # the rows of a second twist, learnt independently, for `estimate`
+    _is_plain: Any = None  # whether `estimate` measured plain runs to be better, if it measured
     _trend: Trend | None = None  # if it was learnt for a region, whose centre has `_rows`
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(_stored.upgraded("Twist", stored))
 
     def _at(self, u: ArrayLike) -> "Twist":
         """The ordinary twist for the place `u` in its region."""
@@ -195,8 +199,8 @@ class Twist:
         return self._with(self._rows)
 
     def _other(self) -> "Twist":
-        """The twin, or this twist again if it has none."""
-        return self._with(self._rows if self._twin is None else self._twin)
+        """The second, or this twist again if it has none."""
+        return self._with(self._rows if self._second is None else self._second)
 
     def __repr__(self) -> str:
         name = type(self._sampler).__name__

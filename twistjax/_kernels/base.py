@@ -100,8 +100,8 @@ class Tiltable(Kernel):
         return self
 
     @abc.abstractmethod
-    def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> PyTree:
-        """The work that all particles share. `anchor` is one state that is typical of them."""
+    def plan_tilt(self, site: Site, q: LogQuadratic, parent: PyTree) -> PyTree:
+        """The work that all particles share. `parent` is one state that is typical of them."""
 
     @abc.abstractmethod
     def tilt(self, site: Site, x: PyTree, plan: PyTree, n: int) -> Tilted: ...

@@ -99,9 +99,9 @@ class Gaussian(Splittable):
         moved = jnp.where(regular, lax.stop_gradient(mean + step), mean + step)
         return self._as_state(site, moved), value
 
-    def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> PyTree:
-        twins = jax.tree.map(lambda a: jnp.stack([a, a], -1), anchor)
-        scale = self._moments(site, twins)[1]
+    def plan_tilt(self, site: Site, q: LogQuadratic, parent: PyTree) -> PyTree:
+        pair = jax.tree.map(lambda a: jnp.stack([a, a], -1), parent)
+        scale = self._moments(site, pair)[1]
         return q, NormalTilt.of(q, scale) if scale.shape[-1] == 1 else None
 
     def tilt(self, site: Site, x: PyTree, plan: PyTree, n: int) -> Tilted:

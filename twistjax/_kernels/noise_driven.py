@@ -80,28 +80,28 @@ class NoiseDriven(Tiltable):
         moved = self.f(self.params_at(site), x, noise.reshape(self.noise_shape), site.t)
         return particles.flatten(particles.alone(moved))[:, 0]
 
-    def _linearised(self, site: Site, q: LogQuadratic, anchor: PyTree, about: Array) -> _Plan:
+    def _linearised(self, site: Site, q: LogQuadratic, parent: PyTree, about: Array) -> _Plan:
         # Forward mode, since a solver with a while_loop has no other.
-        jacobian = jax.jacfwd(lambda e: self._flat(site, anchor, e))(about)
+        jacobian = jax.jacfwd(lambda e: self._flat(site, parent, e))(about)
         # Only the directions of the noise that move the state need a tilt.
         directions, scale = la.qr(jnp.where(jnp.isfinite(jacobian), jacobian, 0).T)
         scale = scale.T[..., None]
         return _Plan(q, about, directions[..., None], scale, NormalTilt.of(q, scale))
 
-    def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> _Plan:
-        """Linearise about the anchor's likeliest noise, found by damped Gauss–Newton steps."""
+    def plan_tilt(self, site: Site, q: LogQuadratic, parent: PyTree) -> _Plan:
+        """Linearise about the parent's likeliest noise, found by damped Gauss–Newton steps."""
 
         def improve(about: Array, _: None) -> tuple[Array, _Plan]:
-            plan = self._linearised(site, q, anchor, about)
-            shift = self.tilt(site, particles.alone(anchor), plan, 1).law[0]
+            plan = self._linearised(site, q, parent, about)
+            shift = self.tilt(site, particles.alone(parent), plan, 1).law[0]
             stride = la.matvec(plan.directions, shift) - about[:, None]
             tried = about[:, None] + jnp.nan_to_num(stride) * jnp.array([_DAMPINGS])
-            landed = particles.over(lambda e: self._flat(site, anchor, e), tried)
+            landed = particles.over(lambda e: self._flat(site, parent, e), tried)
             height = q(landed) - 0.5 * la.total(tried**2)
             return tried[:, jnp.argmax(jnp.nan_to_num(height, nan=-jnp.inf))], plan
 
-        calm = jnp.zeros(math.prod(self.noise_shape))
-        return control.row(lax.scan(improve, calm, length=_LINEARISATIONS)[1], -1)
+        zero = jnp.zeros(math.prod(self.noise_shape))
+        return control.row(lax.scan(improve, zero, length=_LINEARISATIONS)[1], -1)
 
     def tilt(self, site: Site, x: PyTree, plan: _Plan, n: int) -> Tilted:
         if x is None:

@@ -108,7 +108,7 @@ class PoissonGamma(Splittable):
     def replay(self, site: Site, x: PyTree, noise: PyTree, moved: Array) -> tuple[Array, Array]:
         return moved, self.log_density(site, x, moved)
 
-    def plan_tilt(self, site: Site, q: LogQuadratic, anchor: PyTree) -> PyTree:
+    def plan_tilt(self, site: Site, q: LogQuadratic, parent: PyTree) -> PyTree:
         centre, basis, curvature, slope = (a.reshape(()) for a in q)
         return centre, curvature * basis**2, slope * basis
 

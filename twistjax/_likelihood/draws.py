@@ -61,7 +61,7 @@ class AtDraws(NamedTuple):
             return use(lambda _: twist, xp.maximum(squares.mean(), tuning.pilots.variance))
 
         learnt = tuning.twist
-        is_plain = isinstance(learnt._sampler, Bootstrap) or learnt._is_idle
+        is_plain = isinstance(learnt._sampler, Bootstrap) or learnt._is_plain
         is_plain = False if is_plain is None else is_plain
         return loops.branch(is_plain, lambda: under(None), lambda: under(learnt._alone()))
 

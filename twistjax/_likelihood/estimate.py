@@ -96,8 +96,8 @@ class Estimate(Checked):
 def as_estimate(verdict: Verdict, twist: Twist) -> Estimate:
     fields = verdict._asdict()
     private = {f"_{name}": fields.pop(name) for name in ("doubts", "shortfall")}
-    is_idle = twist._rows is None if twist._is_idle is None else twist._is_idle
-    twisted = ~(is_idle if isinstance(is_idle, jax.core.Tracer) else np.asarray(is_idle))
+    uses_plain = twist._rows is None if twist._is_plain is None else twist._is_plain
+    twisted = ~(uses_plain if isinstance(uses_plain, jax.core.Tracer) else np.asarray(uses_plain))
     return control.as_arrays(Estimate(**fields, **private, twist=twist, twisted=twisted))
 
 
@@ -129,7 +129,7 @@ def _of_unit(units: Units, found: Estimated, i: int, verdict: Verdict) -> Estima
 
     def blame(t: int) -> str | None:
         k, estimator = found.culprits[i], found.estimators[i]
-        own = None if twist._is_idle else twist._other() if k % 2 else twist._alone()
+        own = None if twist._is_plain else twist._other() if k % 2 else twist._alone()
         inputs = *control.as_arrays((*units.pairs[i], own)), estimator.settings(own), None
         return blame_run(run_twisted, bits.child(found.seeds[i], k), *inputs, t)
 

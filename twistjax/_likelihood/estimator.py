@@ -18,7 +18,7 @@ from twistjax._filter.settings import Settings
 from twistjax._filter.twist import Twist, unpack
 from twistjax._inspection.traces import traces_of
 from twistjax._likelihood import costs
-from twistjax._likelihood.learn import Evidence, Learner
+from twistjax._likelihood.learn import EarlierRuns, Learner
 from twistjax._likelihood.pilots import LOW_VARIANCE, Pilots, run_pilots
 from twistjax._likelihood.verdict import Verdict, judge
 from twistjax._model import Model
@@ -46,7 +46,7 @@ class Tuning(NamedTuple):
 
     twist: Twist  # which says whether plain runs take its place
     pilots: Pilots  # of the kind that was chosen, if any were needed
-    evidence: Evidence
+    evidence: EarlierRuns
     gain: Any = np.inf  # the twist's efficiency over that of plain runs, if it was measured
 
 
@@ -120,13 +120,13 @@ class Estimator:
         n: Any,
         most: int | None = None,
     ) -> runs.Runs:
-        """`n` of them, from an even number on. They take turns with the twist and its twin."""
+        """`n` of them, from an even number on. They take turns with the two twists."""
         settings, twist = self.settings(twist), _unless_bootstrap(twist)
-        twins = (twist._alone(), twist._other()) if twist else (None, None)
+        pair = (twist._alone(), twist._other()) if twist else (None, None)
         if isinstance(loops, InGraph):
 
             def one(i: Any) -> runs.Runs:
-                own = twist and loops.select(i % 2 == 0, *twins)
+                own = twist and loops.select(i % 2 == 0, *pair)
                 return runs.run(bits.child(seed, first + i), model, series, own, settings).brief
 
             return loops.each(one, n, most)
@@ -137,7 +137,7 @@ class Estimator:
         places, settings = np.zeros((rows.shape[1], 0), bits.real()), launches.for_answers(settings)
 
         def launch(i: int) -> runs.Runs:
-            inputs = model, model.params, places, series, twins[i % 2], settings
+            inputs = model, model.params, places, series, pair[i % 2], settings
             return runs.batch(seeds[index[i]], *inputs).brief
 
         done = on_threads(launch, range(min(len(index), n)), loops.n_threads)
@@ -197,20 +197,20 @@ class Estimator:
             unpack(twist, model.transition, traces_of(model, series).like, series.length)
         elif isinstance(learner.settled(model, series)[0], Bootstrap):
             twist, given = untwisted(model, series), True
-        is_open = twist._is_idle is not None if twist else self.may_be_plain
+        is_open = twist._is_plain is not None if twist else self.may_be_plain
         for_tolerance = functools.partial(self.pilots_wanted, xp, tolerance, n_sharing)
 
         def pilots(twist: Twist | None, wanted: Any) -> Pilots:
             return self.pilots(loops, model, series, seed, twist, wanted)
 
-        def learnt() -> tuple[Twist, Evidence]:
+        def learnt() -> tuple[Twist, EarlierRuns]:
             if twist is None:
                 blank = learner.blank(model, series)
                 if self.settings(blank) != learner.settled(model, series)[1]:
                     runs.compile_ahead(model, series, blank, self.settings(blank))
-                return learner.twins(loops, model, series, seed)
+                return learner.pair(loops, model, series, seed)
             lowest = np.array(-np.inf, bits.real())
-            return twist, Evidence(lowest, lowest, np.False_)
+            return twist, EarlierRuns(lowest, lowest, np.False_)
 
         if not is_open or (given and tolerance is None):
             twist, evidence = learnt()
@@ -228,11 +228,11 @@ class Estimator:
 
         def without_learning(plain: Pilots) -> Tuning:
             blank = learner.blank(model, series)
-            blank = dataclasses.replace(blank, _twin=blank._rows, _is_idle=np.True_)
-            evidence = Evidence(plain.level, plain.level, np.False_)
+            blank = dataclasses.replace(blank, _second=blank._rows, _is_plain=np.True_)
+            evidence = EarlierRuns(plain.level, plain.level, np.False_)
             return Tuning(blank, plain, evidence, np.array(np.inf, bits.real()))
 
-        def by_measurement(plain: Pilots, twist: Twist, evidence: Evidence) -> Tuning:
+        def by_measurement(plain: Pilots, twist: Twist, evidence: EarlierRuns) -> Tuning:
             def gain(twisted: Pilots) -> Any:
                 price = self.cost(model, series, twist) / self.cost(model, series, None)
                 return plain.error(xp, twisted) / (
@@ -245,12 +245,12 @@ class Estimator:
                 return xp.maximum(to_choose, xp.where(ratio > 1, for_tolerance(twisted), 0))
 
             twisted = pilots(twist, wanted)
-            is_idle = ~(gain(twisted) > 1)
+            uses_plain = ~(gain(twisted) > 1)
             highest = xp.maximum(evidence.highest, xp.maximum(plain.level, twisted.level))
             return Tuning(
-                dataclasses.replace(twist, _is_idle=is_idle),
-                loops.select(is_idle, plain, twisted),
-                Evidence(evidence.last, highest, evidence.is_improving & ~is_idle),
+                dataclasses.replace(twist, _is_plain=uses_plain),
+                loops.select(uses_plain, plain, twisted),
+                EarlierRuns(evidence.last, highest, evidence.is_improving & ~uses_plain),
                 gain(twisted),
             )
 
@@ -275,7 +275,7 @@ class Estimator:
             return n, unit * max(MOST_RUNS // unit, 1)
         each = twist._sampler.runs_per_replicate
         each = each if self.n_particles is None and not self.is_brief else 1
-        if twist._is_idle is None:
+        if twist._is_plain is None:
             return unit * each, None
         # Plain runs get more work, since they must make up for the learning and their own pilots.
         price = self.cost(model, series, twist) / self.cost(model, series, None)
@@ -283,7 +283,7 @@ class Estimator:
         # So does a twist that won narrowly, to be as precise as they would have been.
         most = max(round(plain / price), each)
         twisted = xp.maximum(xp.round(most / xp.fmax(tuning.gain, 1)), each)
-        n = xp.where(twist._is_idle, plain, twisted).astype(np.int32)
+        n = xp.where(twist._is_plain, plain, twisted).astype(np.int32)
         return unit * n, unit * max(plain, most)
 
     def answer(
@@ -298,14 +298,14 @@ class Estimator:
     ) -> tuple[Verdict, runs.Runs]:
         """From `n` fresh runs, which is a multiple of `n_replicates`."""
         twist = tuning.twist
-        is_idle = False if twist._is_idle is None else twist._is_idle
+        uses_plain = False if twist._is_plain is None else twist._is_plain
 
         def under(twist: Twist | None) -> runs.Runs:
             return self._runs(loops, model, series, seed, twist, 0, n, most)
 
-        done = loops.branch(is_idle, lambda: under(None), lambda: under(twist))
+        done = loops.branch(uses_plain, lambda: under(None), lambda: under(twist))
         sizes = (float(self.settings(kind).n_particles) for kind in (None, twist))
-        size = loops.xp.where(is_idle, *sizes)
+        size = loops.xp.where(uses_plain, *sizes)
         return judge(loops.xp, done, n, self.n_replicates, size, tuning.evidence), done
 
 

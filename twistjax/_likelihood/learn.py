@@ -30,7 +30,7 @@ from twistjax._twists.pool import no_trend
 
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 10
 _PATIENCE = 2  # iterations in a row that bring no progress
-_FAR_BEHIND = 4.0  # in log-likelihood, for a twin to have lost a mode
+_FAR_BEHIND = 4.0  # in log-likelihood, for one of two twists to have lost a mode
 
 # Over a region. Each run gives one value of the trend, so there must be a few for each parameter.
 _BATCH_RUNS, _BATCH_PARTICLES = 32, 64
@@ -68,7 +68,7 @@ class LearningInfo(Summarised):
     _shown = ("log_likelihood", "ess", "failed")
 
 
-class Evidence(NamedTuple):
+class EarlierRuns(NamedTuple):
     """What learning can say about a later estimate."""
 
     last: Any = -np.inf  # the log-likelihood of its last run
@@ -79,7 +79,7 @@ class Evidence(NamedTuple):
 class _Progress(NamedTuple):
     iteration: Iteration
     twist: Twist
-    evidence: Evidence
+    evidence: EarlierRuns
     best: Any  # the highest log-likelihood since learning last began
     support: Any  # the least share of the particles on which a fit of the last pass rested
     is_wanting: Any  # whether that pass gives cause for one more
@@ -87,7 +87,7 @@ class _Progress(NamedTuple):
     info: LearningInfo | None
 
 
-# From an iteration and a twist: the next twist, how it went, and whether its run was forgiven.
+# From an iteration and a twist: the next twist, how it went, and whether its run passed a failure.
 _Iterate = Callable[[Iteration, Twist], tuple[Twist, LearningInfo, Any]]
 
 
@@ -145,7 +145,7 @@ class Learner:
 
         def turn(before: _Progress) -> _Progress:
             i, highest = before.iteration.number, before.evidence.highest
-            twist, info, was_forgiven = iterate(before.iteration, before.twist)
+            twist, info, passed_a_failure = iterate(before.iteration, before.twist)
             level, ess = info.log_likelihood, info.diagnostics["smoothing_ess"]
             support = xp.where(
                 info.failed, 1, ess / min(n_particles, self.n_particles or 512)
@@ -155,13 +155,13 @@ class Learner:
             is_wanting = (support < method.least_support) | (abs(level - highest) > jump)
             is_wanting |= before.iteration.has_modes & (i + 1 < _LEAST_ITERATIONS)
             is_wanting &= self.n_iterations is None
-            unbiased = xp.where(was_forgiven, -np.inf, level)
+            unbiased = xp.where(passed_a_failure, -np.inf, level)
             highest = xp.fmax(highest, unbiased)
             place = np.arange(least, dtype=np.int32) == xp.minimum(i, least - 1)
             after = _Progress(
                 before.iteration._replace(number=i + 1),
                 twist,
-                Evidence(level, highest, is_wanting & is_better),
+                EarlierRuns(level, highest, is_wanting & is_better),
                 xp.fmax(before.best, unbiased),
                 support,
                 is_wanting,
@@ -188,7 +188,7 @@ class Learner:
         if keeps_info and isinstance(loops, InGraph):  # whose state keeps its shapes
             shapes = jax.eval_shape(iterate, first, twist)[1]
             info = jax.tree.map(lambda a: np.zeros((least, *a.shape), a.dtype), shapes)
-        unseen = Evidence(lowest, lowest, np.False_)
+        unseen = EarlierRuns(lowest, lowest, np.False_)
         start = _Progress(first, twist, unseen, lowest, lowest, np.False_, zero, info)
         return loops.repeat(goes_on, turn, start)
 
@@ -212,7 +212,7 @@ class Learner:
             run = runs.run(own, model, series, twist, settings, state, is_learning=True)
             rows, report = runs.backward(own, model, series, twist, run.history, iteration, state)
             info = _info(run.brief.log_likelihoods.sum(), run.report, report)
-            return twist._with(rows), info, run.was_forgiven
+            return twist._with(rows), info, run.passed_a_failure
 
         n, has_modes = settings.n_particles, None
         if start is None:
@@ -237,17 +237,17 @@ class Learner:
 
     def one(
         self, loops: Loops, model: Model, series: Series, seed: bits.Seed, i: Any = 0
-    ) -> tuple[Twist, Evidence]:
+    ) -> tuple[Twist, EarlierRuns]:
         """The `i`-th of any number of independent twists."""
         seed = bits.child(bits.child(seed, _LEARNING), np.int32(0) + i)
         least = self.settled(model, series)[0].least_iterations
         end = self._learn(loops, model, series, seed, None, least, False)
         return end.twist, end.evidence
 
-    def twins(
+    def pair(
         self, loops: Loops, model: Model, series: Series, seed: bits.Seed
-    ) -> tuple[Twist, Evidence]:
-        """A twist with a twin. The one whose last run lay higher leads, and stands for both if the
+    ) -> tuple[Twist, EarlierRuns]:
+        """Two twists in one. The one whose last run lay higher leads, and stands for both if the
         other lay far lower."""
         xp = loops.xp
         twists, evidence = loops.each(lambda i: self.one(loops, model, series, seed, i), 2)
@@ -256,13 +256,13 @@ class Learner:
         second = xp.where(level.min() < level.max() - _FAR_BEHIND, leader, 1 - leader)
         is_improving = evidence.is_improving[leader] & evidence.is_improving[second]
         twist = dataclasses.replace(
-            control.row(twists, leader), _twin=control.row(twists._rows, second)
+            control.row(twists, leader), _second=control.row(twists._rows, second)
         )
-        return twist, Evidence(level[leader], evidence.highest.max(), is_improving)
+        return twist, EarlierRuns(level[leader], evidence.highest.max(), is_improving)
 
     def best(self, loops: Loops, model: Model, series: Series, seed: bits.Seed) -> Twist:
         """The better of two twists, since one may have lost a mode by chance."""
-        return self.twins(loops, model, series, seed)[0]._alone()
+        return self.pair(loops, model, series, seed)[0]._alone()
 
     def batch_shape(self, model: Model, series: Series) -> tuple[int, int]:
         """The runs in a batch over a region, and the particles of each."""
@@ -295,7 +295,7 @@ class Learner:
         start: Twist | None = None,
         n_passes: int | None = None,
         start_places: np.ndarray | None = None,
-    ) -> tuple[Twist, Evidence]:
+    ) -> tuple[Twist, EarlierRuns]:
         """One twist for the region of which `params` are a sample, at these white `places`.
 
         A method that cannot follow the parameters learns at the most central of them, to which the
@@ -307,7 +307,7 @@ class Learner:
         central, regional = np.argmin(np.sum(places**2, 1)), method.regional()
         seed, least = bits.child(seed, _LEARNING), 1 if start else method.least_iterations
 
-        def at_the_centre() -> tuple[Twist, Evidence]:
+        def at_the_centre() -> tuple[Twist, EarlierRuns]:
             own = runs.with_params(model, runs.picked(model, params, central))
             earlier = start if start and start._trend is None else None
             end = learner._learn(loops, own, series, seed, None, least, False, earlier)
@@ -332,7 +332,7 @@ class Learner:
                 *inputs, places[chosen], series, twist, run.history, iteration
             )
             info = _info(run.brief.log_likelihoods[0].sum(), control.row(run.report, 0), report)
-            return twist, info, run.was_forgiven[0]
+            return twist, info, run.passed_a_failure[0]
 
         if start is None:
             rows = runs.blank(model, series, regional)
@@ -437,8 +437,8 @@ def learn_twist(
     seed, earlier = bits.seed_from(key), start and start._alone()
     twist, info = control.as_arrays(drive(learner, model, series, seed, state, earlier))
     if start is not None:
-        twin = None if start._twin is None else twist._rows
-        twist = dataclasses.replace(start, _rows=twist._rows, _twin=twin)
+        second = None if start._second is None else twist._rows
+        twist = dataclasses.replace(start, _rows=twist._rows, _second=second)
     return twist, info._without_derivatives(
         (model, series, state), "log_likelihood", "ess", "diagnostics"
     )

@@ -1,6 +1,7 @@
 """The likelihood as a noisy function of the parameters, for the calls that Python drives."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -13,7 +14,7 @@ from jax.sharding import Mesh
 from twistjax import _progress
 from twistjax._likelihood import costs
 from twistjax._likelihood.estimator import Estimator
-from twistjax._likelihood.learn import Evidence
+from twistjax._likelihood.learn import EarlierRuns
 from twistjax._likelihood.planning import Need, Plan, Planner, Rng, Routine, seeds_from
 from twistjax._likelihood.points import Points
 from twistjax._likelihood.runner import Done, Recipe, Request, Runner
@@ -113,8 +114,7 @@ class Likelihood:
 
         If it `keeps` an earlier plan for about the same region, that is not measured again.
         """
-        planners, before = self._planners(rng, used, around, need), earlier or [None] * self.n_units
-        pairs = zip(planners, before, strict=True)
+        pairs = itertools.zip_longest(self._planners(rng, used, around, need), earlier or ())
         return self._side_by_side("pilots", [planner(plan, keeps) for planner, plan in pairs])
 
     def moved(
@@ -182,7 +182,7 @@ class Likelihood:
             n = group * math.ceil(max(particles / size, min(n_values, _AMPLE_RUNS)) / group)
             half = point.take(np.zeros(n // 2, int))
             done = yield [Request(unit, t, size, half, seeds_from(rng, half.n)) for t in twists]
-            verdict = judge(np, in_turns(done), n, group, size, Evidence())
+            verdict = judge(np, in_turns(done), n, group, size, EarlierRuns())
             if not verdict.doubts & (Doubt.COLLAPSED | Doubt.SCATTERED):
                 break
         return verdict

@@ -63,9 +63,9 @@ class _Tune:
         def cost(twist: Twist | None) -> Callable[[], Any]:
             return lambda: np.float32(own.cost(model, series, twist))
 
-        is_idle = False if tuning.twist._is_idle is None else tuning.twist._is_idle
+        uses_plain = False if tuning.twist._is_plain is None else tuning.twist._is_plain
         share = 1.0 if series.end is None else series.end.astype(np.float32) / series.length
-        return tuning, share * loops.branch(is_idle, cost(None), cost(tuning.twist)), sizes
+        return tuning, share * loops.branch(uses_plain, cost(None), cost(tuning.twist)), sizes
 
 
 @dataclasses.dataclass(frozen=True)

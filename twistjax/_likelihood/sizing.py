@@ -23,7 +23,7 @@ STEP = 8  # from one number of particles to the next
 
 def in_use(twist: Twist) -> Twist | None:
     """None, if plain runs take its place."""
-    return None if twist._is_idle else twist
+    return None if twist._is_plain else twist
 
 
 def larger(estimator: Estimator) -> Estimator:

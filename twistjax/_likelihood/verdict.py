@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from twistjax._likelihood.learn import Evidence
+from twistjax._likelihood.learn import EarlierRuns
 from twistjax._numerics import control
 from twistjax._programs.runs import Runs
 from twistjax._status import Status
@@ -89,7 +89,7 @@ def judge(
     n: Any,
     n_replicates: int,
     n_particles: Any,
-    evidence: Evidence,
+    evidence: EarlierRuns,
 ) -> Verdict:
     """Pool the first `n` runs, a multiple of `n_replicates`. They take turns with two twists."""
     fixed = (lambda a: a) if xp is np else lax.stop_gradient

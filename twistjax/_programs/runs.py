@@ -27,7 +27,7 @@ from twistjax._programs.workers import in_background, n_threads
 from twistjax._tracing import size
 from twistjax._tracing.contexts import is_tracing
 from twistjax._twists.method import Iteration, Method, Report
-from twistjax._twists.pool import ALONE, Region
+from twistjax._twists.pool import ALONE, RegionalPool
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ class Outcome(NamedTuple):
     log_increments: Array
     report: Report  # for `LearningInfo`, if the settings allow learning
     history: PyTree  # likewise, for the backward pass
-    was_forgiven: Array  # so that it is not an unbiased estimate
+    passed_a_failure: Array  # so that it is not an unbiased estimate
 
 
 def _fetched(tree: T) -> T:
@@ -90,7 +90,7 @@ def _outcome(
     )
     report = {"ess": result.ess, "n_simulations": result.n_simulations, **result.diagnostics}
     report, history = (report, records.cloud or run.stages) if settings.can_learn else ({}, None)
-    return Outcome(brief, result.log_increments, report, history, records.was_forgiven.any())
+    return Outcome(brief, result.log_increments, report, history, records.passed_a_failure.any())
 
 
 _run = program("settings")(_outcome)
@@ -284,7 +284,7 @@ def _pooled(
 
     def one(seed: bits.Seed, leaves: list[Array], u: Array, history: PyTree) -> Any:
         pool, own = (
-            Region.at(u, len(seeds)),
+            RegionalPool.at(u, len(seeds)),
             (bits.child(seed, _BACKWARD), with_params(model, leaves)),
         )
         rows, report = method.backward(*own, series, like, history, iteration, None, pool)

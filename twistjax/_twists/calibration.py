@@ -22,8 +22,8 @@ class Calibrated(NamedTuple):
     error: Array  # the variance of the log-weights that would remain even if the fit were optimal
 
 
-def calibrated(kernel: Tiltable, sample: Sample, q: LogQuadratic, anchor: PyTree) -> Calibrated:
-    site, plan = sample.site, kernel.plan_tilt(sample.site, q, anchor)
+def calibrated(kernel: Tiltable, sample: Sample, q: LogQuadratic, parent: PyTree) -> Calibrated:
+    site, plan = sample.site, kernel.plan_tilt(sample.site, q, parent)
     tilted = kernel.tilt(site, sample.parents, plan, len(sample.target))
     if not kernel.is_linearised:
         return Calibrated(jnp.zeros(()), tilted.log_mass, jnp.zeros(()))

@@ -93,7 +93,7 @@ def _of_all(a: Array, own: Array, n_runs: int) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Region(Pool):
+class RegionalPool(Pool):
     terms: Array  # a row (1, u) for each run
     own: Array  # this run's row
     is_in: Array  # for each run
@@ -102,19 +102,19 @@ class Region(Pool):
     varies = True
 
     @staticmethod
-    def at(u: Array, n_runs: int) -> "Region":
+    def at(u: Array, n_runs: int) -> "RegionalPool":
         own = jnp.concatenate([jnp.ones(1, u.dtype), u])
         terms = _of_all(own, own, n_runs)
-        return Region._of(terms, own, jnp.ones(len(terms), bool))
+        return RegionalPool._of(terms, own, jnp.ones(len(terms), bool))
 
     @staticmethod
-    def _of(terms: Array, own: Array, is_in: Array) -> "Region":
+    def _of(terms: Array, own: Array, is_in: Array) -> "RegionalPool":
         weighted = terms.T * _shares(is_in)[None]
         normal = la.dot(weighted, terms) + _ridge(terms)
-        return Region(terms, own, is_in, la.solve(normal, weighted))
+        return RegionalPool(terms, own, is_in, la.solve(normal, weighted))
 
-    def among(self, is_sound: Array) -> "Region":
-        return Region._of(self.terms, self.own, self._gathered(is_sound, False))
+    def among(self, is_sound: Array) -> "RegionalPool":
+        return RegionalPool._of(self.terms, self.own, self._gathered(is_sound, False))
 
     @property
     def n_runs(self) -> Array:

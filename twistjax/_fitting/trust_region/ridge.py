@@ -44,7 +44,7 @@ class Ridge:
         return conditional(self.summit.covariance, held)[np.ix_(~held, ~held)]
 
     def _followed(self, rng: Rng, objective: Objective, t: float) -> Objective:
-        """With one twist for the guesses at t, the climb from them, and the next t if it is near."""
+        """With one twist for the guesses at t, the climb from them, and any t close by."""
         objective = objective.replace(plans=self._plans)
         if not objective.is_twisted:
             return objective

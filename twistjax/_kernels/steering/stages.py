@@ -132,7 +132,9 @@ class Turns(Whole):
     loop: Node
     is_own: list[bool]  # for each of the loop's inputs, whether it differs between particles
     is_used: list[bool]  # for each of its stacked outputs
-    lingers: list[bool]  # for each leaf of the state, whether it acts other than through the carry
+    acts_directly: list[
+        bool
+    ]  # for each leaf of the state, whether it acts other than through the carry
 
     @property
     def length(self) -> int:  # type: ignore[override]
@@ -173,7 +175,7 @@ class Turns(Whole):
         own, shared = self._parted(
             self._around(site, leaves, seed, [None] * len(self.loop.outputs))[1]
         )
-        before = [a if kept else None for a, kept in zip(leaves, self.lingers, strict=True)]
+        before = [a if kept else None for a, kept in zip(leaves, self.acts_directly, strict=True)]
         outputs = [
             self._restored(None, var) if used else None
             for var, used in zip(stacked, self.is_used, strict=True)
@@ -265,7 +267,9 @@ def joined(initial: Whole | None, later: Whole | None) -> Joined | None:
 
     if described(initial) != described(later) or not are_same_scan(initial.loop, later.loop):
         return None
-    return Joined(later.simulator, later.loop, later.is_own, later.is_used, later.lingers, initial)
+    return Joined(
+        later.simulator, later.loop, later.is_own, later.is_used, later.acts_directly, initial
+    )
 
 
 def _loop_of(program: Program, steered: frozenset[Node]) -> tuple[Node, Program] | None:
@@ -297,7 +301,7 @@ def stages_of(simulator: Traced, n_leaves: int) -> Whole:
     if not any(map(min, carry, is_number)) or not all(is_number[len(carry) :]):
         return Whole(simulator)  # it maps over groups, and does not step through time
 
-    def lingers(i: int) -> bool:
+    def acts_directly(i: int) -> bool:
         own = Flow(program, flagged(first + i), is_sink={loop}.__contains__)
         constants, _, rows = loop.grouped(own.inputs[loop])
         return any(constants + rows + own.result)
@@ -305,5 +309,5 @@ def stages_of(simulator: Traced, n_leaves: int) -> Whole:
     read = {id(var) for node in around.nodes for var in node.inputs} | set(map(id, around.outputs))
     is_used = [id(var) in read for var in stacked]
     return Turns(
-        simulator, loop, constants + carry + rows, is_used, [*map(lingers, range(n_leaves))]
+        simulator, loop, constants + carry + rows, is_used, [*map(acts_directly, range(n_leaves))]
     )

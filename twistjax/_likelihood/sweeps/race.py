@@ -14,7 +14,7 @@ import numpy as np
 from twistjax._filter.twist import Twist
 from twistjax._likelihood import costs, sharing
 from twistjax._likelihood.estimator import MOST_RUNS, runs_for
-from twistjax._likelihood.learn import Evidence
+from twistjax._likelihood.learn import EarlierRuns
 from twistjax._likelihood.pilots import LOW_VARIANCE, MOST_PILOTS, Pilots
 from twistjax._likelihood.planning import Rng
 from twistjax._likelihood.runner import Recipe
@@ -48,10 +48,10 @@ def race(trials: Trials, rng: Rng, given: Sequence[Twist | None]) -> Verdict:
 
 
 def _first_way(trials: Trials, unit: int, twist: Twist | None) -> Way:
-    if twist is None or twist._rows is None or twist._is_idle:
+    if twist is None or twist._rows is None or twist._is_plain:
         return Way((), trials.run.sizes(unit, False)[0])
-    twins = enumerate((twist._alone(), twist._other()))
-    recipes = tuple(Recipe.given(unit, i, own, trials.points[unit]) for i, own in twins)
+    pair = enumerate((twist._alone(), twist._other()))
+    recipes = tuple(Recipe.given(unit, i, own, trials.points[unit]) for i, own in pair)
     return Way(recipes, trials.run.estimator.n_particles or SMALL)
 
 
@@ -140,7 +140,7 @@ def _answers(trials: Trials) -> Verdict:
 
     def verdict(task: Task, runs: Runs) -> Verdict:
         trial, n = trials.best[task], len(runs.status)
-        evidence = Evidence(trial.pilots.level, trials.highest[task])
+        evidence = EarlierRuns(trial.pilots.level, trials.highest[task])
         found = judge(np, runs, n, 1, trial.way.n_particles, evidence)
         return found._replace(replicates=found.log_likelihood)
 

@@ -55,8 +55,8 @@ class Partial(Rejection):
     def plan(self, kernel: Kernel, site: Site, row: Row) -> Row:
         if not isinstance(kernel, Splittable):
             return row
-        anchor = particles.zeros(site.before)
-        return row._replace(tilt=kernel.plan_tilt(site, row.proposal, anchor))
+        parent = particles.zeros(site.before)
+        return row._replace(tilt=kernel.plan_tilt(site, row.proposal, parent))
 
     def _source(self, step: Step, x: PyTree, n: int) -> Tilted:
         if not isinstance(step.kernel, Splittable):

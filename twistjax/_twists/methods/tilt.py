@@ -41,7 +41,7 @@ _DEFENCE_OF_A_MODE = 0.15  # with three modes, this cut the mean variance to a t
 class Row(NamedTuple):
     modes: Modes
     defence: Array
-    anchors: PyTree  # for each mode, a typical parent
+    parents: PyTree  # for each mode, a typical parent
 
 
 class _Mode(NamedTuple):
@@ -201,9 +201,9 @@ class Tilt(DefendedMethod):
 
     def _plan(self, kernel: Tiltable, site: Site, row: Row) -> _Plan:
         def one(k: Array) -> PyTree:
-            q, anchor = control.row((row.modes.q, row.anchors), k)
-            anchor = None if site.before is None else particles.cast(anchor, site.before)
-            return kernel.plan_tilt(site, q, anchor)
+            q, parent = control.row((row.modes.q, row.parents), k)
+            parent = None if site.before is None else particles.cast(parent, site.before)
+            return kernel.plan_tilt(site, q, parent)
 
         return _Plan.of(row, self._for_each_mode(kernel, row.modes.n, one))
 
@@ -324,7 +324,7 @@ class Tilt(DefendedMethod):
         modes, report = fitted
         return modes.power(report["beta"]), {**report, "n_modes": modes.n, "is_split": split}
 
-    def _anchors(self, sample: Sample, modes: Modes) -> PyTree:
+    def _typical_parents(self, sample: Sample, modes: Modes) -> PyTree:
         own_parents = particles.take(sample.parents, sample.ancestors)
         if self._room == 1:
             own = particles.typical(own_parents, sample.posterior)
@@ -343,11 +343,11 @@ class Tilt(DefendedMethod):
         if sample.parents is None or kernel is None:
             return row, jnp.zeros(n), {**report, "miss": jnp.zeros(())}
         if kernel.is_linearised:
-            row = row._replace(anchors=self._anchors(sample, modes))
+            row = row._replace(parents=self._typical_parents(sample, modes))
 
         def one(k: Array) -> Any:
-            q, anchor = control.row((modes.q, row.anchors), k)
-            return calibrated(kernel, sample, q, anchor)
+            q, parent = control.row((modes.q, row.parents), k)
+            return calibrated(kernel, sample, q, parent)
 
         tried = self._for_each_mode(kernel, modes.n, one)
         height = modes.height + tried.rise
@@ -358,7 +358,7 @@ class Tilt(DefendedMethod):
             log_mass = control.when(modes.n > 1, lambda _: logsumexp(masses, 0), log_mass)
         error = sample.pool.mean(jnp.max(jnp.where(used, tried.error, 0)))
         delta = jnp.maximum(row.defence, jnp.fmin(error**2 / 2, _MOST_DEFENCE))
-        row = Row(Modes(modes.q, height, modes.n), delta, row.anchors)
+        row = Row(Modes(modes.q, height, modes.n), delta, row.parents)
         return row, defend(sample.parent_weights, log_mass, delta).log_h, {**report, "miss": error}
 
 
@@ -398,10 +398,10 @@ class RegionalTilt(Tilt, public=False):
     def links(self, rows: Row) -> Any:
         common, linear = Link.COMMON, Link.LINEAR
         q: Any = LogQuadratic(linear, common, Link.LOG, linear)  # type: ignore[arg-type]
-        anchors = jax.tree.map(lambda a: linear if is_float(a) else common, rows.anchors)
-        return Row(Modes(q, common, common), common, anchors)  # type: ignore[arg-type]
+        parents = jax.tree.map(lambda a: linear if is_float(a) else common, rows.parents)
+        return Row(Modes(q, common, common), common, parents)  # type: ignore[arg-type]
 
 
 def _each_mode(f: Callable[[Array], Array], row: Row) -> Row:
-    q, height, anchors = jax.tree.map(f, (*row.modes[:2], row.anchors))
-    return Row(Modes(q, height, row.modes.n), row.defence, anchors)
+    q, height, parents = jax.tree.map(f, (*row.modes[:2], row.parents))
+    return Row(Modes(q, height, row.modes.n), row.defence, parents)
