@@ -115,8 +115,9 @@ def test_a_neighbours_twist_that_misses_a_mode_is_replaced(starts, start_sd, opt
     params, ys = {"step": 0.5, "noise": 0.5, "start_sd": start_sd}, 4 + abs(YS) / 2
     truth = np.logaddexp(*(truths({"start": sign * starts}, ys, **params) for sign in (1, -1)))
     model = walk(**params).replace(log_potential=_folded)
-    fits = tj.sweep(KEY, model, ys, {"start": starts}, tolerance=0.01, **options)
-    assert_right_near_the_top(fits, truth, 0.01)
+    for key in map(jax.random.key, range(4)):
+        fits = tj.sweep(key, model, ys, {"start": starts}, tolerance=0.01, **options)
+        assert_right_near_the_top(fits, truth, 0.01)
 
 
 def test_points_that_fail_do_not_stop_the_others():

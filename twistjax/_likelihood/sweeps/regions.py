@@ -1,15 +1,18 @@
 """Twists for the points of a sweep: one for all, and then for each half that would repay one."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from twistjax._likelihood import costs
+from twistjax._likelihood.pilots import Pilots
 from twistjax._likelihood.planning import LOSING, Rng, seeds_from
 from twistjax._likelihood.points import halves
 from twistjax._likelihood.runner import Recipe
 from twistjax._likelihood.sweeps.trials import Task, Trials, Way
 
+_PILOTS_ALONE = 32  # of a point with a twist of its own, which fill a launch
 _HOPED = 0.25  # the share of its work that a narrower twist may save a point, at least
 
 
@@ -20,6 +23,13 @@ class _Cell(NamedTuple):
     @property
     def tasks(self) -> list[Task]:
         return [(point, self.unit) for point in self.points.tolist()]
+
+
+def _summed(first: Pilots, second: Pilots) -> Pilots:
+    """What two twists that follow different modes find between them."""
+    level = np.logaddexp(first.level, second.level)
+    variance = sum(np.exp(2 * (own.level - level)) * own.variance for own in (first, second))
+    return Pilots(min(first.n, second.n), level, variance, None)
 
 
 class Regions:
@@ -33,7 +43,9 @@ class Regions:
         plain = {u: trials.best[0, u] for u in units}
         self._price = {u: costs.learning(t.cost, t.way.n_particles) for u, t in plain.items()}
         self._best = dict.fromkeys(units, np.inf)  # the least typical work in any cell so far
-        self._compared, self._alone = set[tuple[Task, Way]](), set[Task]()
+        self._compared, self._alone = set[tuple[Task, Way, Way]](), set[Task]()
+        self._ways = {u: list[Way]() for u in units}  # that several points share
+        self._plain, self._both = dict(trials.best), dict[Task, Pilots]()
 
     def _work(self, cell: _Cell) -> np.ndarray:
         work = [self.trials.work(task, self.trials.best[task]) for task in cell.tasks]
@@ -47,9 +59,14 @@ class Regions:
         trials, cells = self.trials, self._first
         while cells:
             ways = {task: way for cell in cells for way in [self._way(cell)] for task in cell.tasks}
-            trials.adopt(tried := trials.tried(ways))
+            alone = [cell.tasks[0] for cell in cells if len(cell.points) == 1]
+            trials.adopt(tried := trials.tried(ways, dict.fromkeys(alone, _PILOTS_ALONE)))
+            for task in filter(self._both.__contains__, alone):
+                both, own = self._both[task], tried[task].pilots
+                if own.level < both.level and own.contradict(both, trials.share / 2):
+                    trials.best[task] = self._plain[task]  # its own twist follows one mode too
             trials.stop_the_low()
-            self._alone.update(cell.tasks[0] for cell in cells if len(cell.points) == 1)
+            self._alone.update(alone)
             disputed = self._compare_neighbours()
             works = [np.array([trials.work(task, tried[task]) for task in c.tasks]) for c in cells]
             for cell, work in zip(cells, works, strict=True):
@@ -57,20 +74,22 @@ class Regions:
             cells = [
                 half for pair in zip(cells, works, strict=True) for half in self._halves(*pair)
             ]
-            taken = {task for cell in cells for task in cell.tasks}
-            cells += [_Cell(u, np.array([p])) for p, u in disputed if (p, u) not in taken]
+            cells += [_Cell(u, np.array([p])) for p, u in disputed]
 
     def _way(self, cell: _Cell) -> Way:
         sample = self.trials.points[cell.unit].take(cell.points)
         recipe = Recipe(cell.unit, seeds_from(self.rng), sample)
-        return Way((recipe,), self.trials.run.sizes(cell.unit, True)[0])
+        way = Way((recipe,), self.trials.run.sizes(cell.unit, True)[0])
+        self._ways[cell.unit] += [way] * (len(cell.points) > 1)
+        return way
 
     def _halves(self, cell: _Cell, under_its_twist: np.ndarray) -> list[_Cell]:
         """Of the points that a new twist would serve, if they would repay it."""
         work, price = self._work(cell), self._price[cell.unit]
         hoped = _HOPED * work * (under_its_twist < LOSING * work)
         savings = np.maximum(work - 2 * self._best[cell.unit], hoped)
-        served = np.flatnonzero(savings > price / (4 * len(work)))
+        is_disputed = self.trials.is_disputed[cell.points, cell.unit]  # and so learns by itself
+        served = np.flatnonzero((savings > price / (4 * len(work))) & ~is_disputed)
         if len(work) == 1 or not len(served):
             return []
         coordinates = self.trials.points[cell.unit].coordinates
@@ -80,28 +99,37 @@ class Regions:
     def _compare_neighbours(self) -> list[Task]:
         """Try each task under its neighbours' other twists, and dispute its own if they disagree.
 
-        Then the two follow different modes, and the task needs both. The other twist is handed on
-        to its neighbours in turn, for as long as its mode has a share that the tolerance notices.
+        Then the two follow different modes, and the task needs both. Its neighbours try every other
+        twist in turn, and so on for as long as one finds a mode that the tolerance would notice.
         """
         trials = self.trials
-        pairs = [((p, u), (q, u)) for p, u in trials.live for q in trials.around(p)]
-        offers = [
-            (task, trials.best[other].way) for a, b in pairs for task, other in ((a, b), (b, a))
-        ]
+        pairs = [(task, other) for task in trials.live for other in self._twisted_around(task)]
+        offers = [(a, trials.best[b].way) for pair in pairs for a, b in (pair, pair[::-1])]
         while offers := [offer for offer in dict.fromkeys(offers) if self._is_untried(*offer)]:
             ways = dict(offers)
-            self._compared.update(ways.items())
+            self._compared.update((task, trials.best[task].way, way) for task, way in ways.items())
             for (p, u), trial in trials.tried(ways).items():
                 own, other = trials.best[p, u].pilots, trial.pilots
                 is_noticed = other.level > own.level + np.log(trials.share / 2)
                 if is_noticed and own.contradict(other, trials.share / 2):
-                    trials.is_disputed[p, u] = True
-                    offers += [((q, u), trial.way) for q in trials.around(p)]
+                    trials.is_disputed[p, u], self._both[p, u] = True, _summed(own, other)
+                    offers += itertools.product(self._twisted_around((p, u)), self._ways[u])
         return [
             task for task in trials.live if trials.is_disputed[task] and task not in self._alone
         ]
 
+    def _twisted_around(self, task: Task) -> list[Task]:
+        """The nearest tasks that have a twist: its neighbours, and those beyond plain ones."""
+        (point, unit), best = task, self.trials.best
+        found, seen, edge = list[Task](), {point}, [point] if best[task].way.twists else []
+        while edge and len(found) < 2 * len(self.trials.around(point)):
+            edge = sorted({q for p in edge for q in self.trials.around(p)} - seen)
+            seen.update(edge)
+            found += [(q, unit) for q in edge if best[q, unit].way.twists]
+            edge = [q for q in edge if not best[q, unit].way.twists]
+        return found
+
     def _is_untried(self, task: Task, way: Way) -> bool:
         own = self.trials.best[task].way
-        is_new = way != own and (task, way) not in self._compared and task not in self._alone
+        is_new = way != own and (task, own, way) not in self._compared and task not in self._alone
         return is_new and bool(own.twists and way.twists)

@@ -108,7 +108,7 @@ class Trials:
         self._stage += 1
 
         def seeds(task: Task) -> np.ndarray:
-            n = counts[task] if counts else LEAST_RUNS if ways[task].twists else 2
+            n = (counts or {}).get(task, LEAST_RUNS if ways[task].twists else 2)
             (own,) = bits.branches(self.seeds[task], np.array([_PILOTS - self._stage]))
             return bits.branches(own, np.arange(n))
 
