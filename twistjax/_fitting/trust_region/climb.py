@@ -382,7 +382,9 @@ def climb(
         if (new := climber.advance()) is None:
             break
         peak, levels = new, [*levels, climber.departure]
-        if peak.settled or peak.shortfall < slack:
+        # One brief design has too few points to tell a flat ridge from the curvature guessed.
+        is_confirmed = len(levels) > 1 or not objective.is_brief
+        if (peak.settled and is_confirmed) or peak.shortfall < slack:
             break
         lagging = np.maximum.accumulate(levels) > max(levels) - 0.002 - peak.noise / 2
         is_close = peak.shortfall < 2 * climber.tolerance + 0.02
