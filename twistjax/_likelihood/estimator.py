@@ -84,9 +84,8 @@ class Estimator:
 
     def suited_to(self, tolerance: Any, length: int) -> "Estimator":
         """With smaller plain runs, where a few would do even at a variance of 4 / N a time."""
-        enough = 4 * length / (tolerance**2 * REPLICATES)
-        size = next((n for n in (launches.SMALL, costs.LARGE) if n >= enough), None)
-        return dataclasses.replace(self, n_plain_particles=size) if size else self
+        is_loose = tolerance**2 * REPLICATES * costs.LARGE >= 4 * length
+        return dataclasses.replace(self, n_plain_particles=costs.LARGE) if is_loose else self
 
     def settings(self, twist: Twist | None) -> Settings:
         """Of the runs under `twist`, or of the plain ones that may take its place."""
