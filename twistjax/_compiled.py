@@ -64,6 +64,10 @@ class _Entry:
     def footprint(self, inputs: Any) -> int:
         return self.measured(footprint, inputs)
 
+    def compile(self, inputs: Any) -> None:
+        with self._lock:
+            self._jitted[None].lower(inputs).compile()
+
     def launch(self, inputs: Any, axes: tuple[int | None, ...] | None = None) -> Any:
         """Under `vmap`, if there are `axes` for the leaves."""
         if axes not in self._jitted:
@@ -130,6 +134,11 @@ class Program:
         entry = self._entry(*args, **kwargs)[0]
         was_begun, entry.is_begun = entry.is_begun, True
         return not was_begun
+
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Without running it. Arrays may be given by their shapes."""
+        entry, dynamic = self._entry(*args, **kwargs)
+        entry.compile(dynamic)
 
     def shapes(self, *args: Any, **kwargs: Any) -> Any:
         entry, dynamic = self._entry(*args, **kwargs)

@@ -113,8 +113,8 @@ def run(
     """One run, which is plain without a `twist`."""
     inputs = seed, model, series, _specialised(twist), settings, state, np.bool_(is_learning)
     if is_learning and _run.is_new(*inputs) and n_threads(model, series) > 1:
-        history = _zeros(_run.shapes(*inputs).history)
-        in_background(backward, seed, model, series, twist, history, _FIRST, state)
+        history, method = _run.shapes(*inputs).history, inputs[3]._sampler
+        in_background(_backward.compile, seed, model, series, method, history, _FIRST, state)
     return _on_host(_run(*inputs))
 
 
@@ -122,11 +122,7 @@ def compile_ahead(model: Model, series: Series, twist: Twist | None, settings: S
     """Begin to compile a run that will be needed, if there is a core to spare."""
     inputs = np.zeros(2, np.uint32), model, series, _specialised(twist), settings, None, np.False_
     if _run.is_new(*inputs) and n_threads(model, series) > 1:
-        in_background(_run, *inputs)
-
-
-def _zeros(shapes: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+        in_background(_run.compile, *inputs)
 
 
 def _axes(model: Model, params: PyTree) -> list[int | None]:
@@ -185,8 +181,10 @@ def batch(
         return jax.tree.map(lambda a: a[None], outcome)
     inputs = _for_a_batch(seeds, model, params, places, series, twist, settings, is_learning)
     if is_learning and _batch.is_new(*inputs) and n_threads(model, series) > 1:
-        history = _zeros(_batch.shapes(*inputs).history)
-        in_background(pooled, seeds, model, params, places, series, twist, history, _FIRST)
+        history, method = _batch.shapes(*inputs).history, inputs[5]._sampler
+        in_background(
+            _pooled.compile, seeds, model, params, places, series, method, history, _FIRST
+        )
     outcome = _on_host(_batch(*inputs))
     return outcome if is_learning else outcome._replace(history=None)
 

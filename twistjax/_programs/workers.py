@@ -94,7 +94,7 @@ def _in_a_pool(
 
 
 def in_background(f: Callable[..., Any], *args: Any) -> None:
-    """A call that only compiles its program, beside another. The true call reports any error."""
+    """To compile a program beside another. Its first true call reports any error."""
     inherited = contexts.captured()
 
     def work() -> None:
