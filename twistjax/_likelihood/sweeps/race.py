@@ -21,7 +21,7 @@ from twistjax._likelihood.runner import Recipe
 from twistjax._likelihood.sizing import STEP
 from twistjax._likelihood.sweeps.regions import Regions
 from twistjax._likelihood.sweeps.trials import Task, Trials, Way
-from twistjax._likelihood.verdict import LEAST_ESS, LEAST_RUNS, Verdict, judge
+from twistjax._likelihood.verdict import LEAST_ESS, LEAST_RUNS, Doubt, Verdict, judge
 from twistjax._numerics import bits
 from twistjax._programs.launches import SMALL
 from twistjax._programs.runs import Runs
@@ -142,7 +142,9 @@ def _answers(trials: Trials) -> Verdict:
         trial, n = trials.best[task], len(runs.status)
         evidence = EarlierRuns(trial.pilots.level, trials.highest[task])
         found = judge(np, runs, n, 1, trial.way.n_particles, evidence)
-        return found._replace(replicates=found.log_likelihood)
+        doubts = found.doubts | trials.is_disputed[task] * Doubt.DIVIDED.value
+        reliable = found.reliable & (doubts == 0)
+        return found._replace(replicates=found.log_likelihood, reliable=reliable, doubts=doubts)
 
     verdicts = [verdict(task, done.runs) for task, done in trials.done("answers", wanted).items()]
     return jax.tree.map(lambda *a: np.reshape(a, trials.shape), *verdicts)

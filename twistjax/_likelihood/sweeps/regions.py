@@ -10,9 +10,10 @@ from twistjax._likelihood.pilots import Pilots
 from twistjax._likelihood.planning import LOSING, Rng, seeds_from
 from twistjax._likelihood.points import halves
 from twistjax._likelihood.runner import Recipe
-from twistjax._likelihood.sweeps.trials import Task, Trials, Way
+from twistjax._likelihood.sweeps.trials import Task, Trial, Trials, Way
 
-_PILOTS_ALONE = 32  # of a point with a twist of its own, which fill a launch
+_AMPLE = 32  # pilots, to settle a dispute
+_IN_REACH = 4.0  # the variance of the smallest plain runs, which the next size makes quiet
 _HOPED = 0.25  # the share of its work that a narrower twist may save a point, at least
 
 
@@ -60,11 +61,9 @@ class Regions:
         while cells:
             ways = {task: way for cell in cells for way in [self._way(cell)] for task in cell.tasks}
             alone = [cell.tasks[0] for cell in cells if len(cell.points) == 1]
-            trials.adopt(tried := trials.tried(ways, dict.fromkeys(alone, _PILOTS_ALONE)))
+            trials.adopt(tried := trials.tried(ways, dict.fromkeys(alone, _AMPLE)))
             for task in filter(self._both.__contains__, alone):
-                both, own = self._both[task], tried[task].pilots
-                if own.level < both.level and own.contradict(both, trials.share / 2):
-                    trials.best[task] = self._plain[task]  # its own twist follows one mode too
+                self._settle(task, tried[task].pilots)
             trials.stop_the_low()
             self._alone.update(alone)
             disputed = self._compare_neighbours()
@@ -108,15 +107,32 @@ class Regions:
         while offers := [offer for offer in dict.fromkeys(offers) if self._is_untried(*offer)]:
             ways = dict(offers)
             self._compared.update((task, trials.best[task].way, way) for task, way in ways.items())
-            for (p, u), trial in trials.tried(ways).items():
-                own, other = trials.best[p, u].pilots, trial.pilots
-                is_noticed = other.level > own.level + np.log(trials.share / 2)
-                if is_noticed and own.contradict(other, trials.share / 2):
-                    trials.is_disputed[p, u], self._both[p, u] = True, _summed(own, other)
-                    offers += itertools.product(self._twisted_around((p, u)), self._ways[u])
+            own = {task: trials.best[task] for task in ways}
+            # Of hundreds of comparisons by a few runs, some disagree by chance.
+            counts = dict.fromkeys(self._disagreeing(own, trials.tried(ways)), _AMPLE)
+            own = trials.tried({task: own[task].way for task in counts}, counts)
+            others = trials.tried({task: ways[task] for task in counts}, counts)
+            for task in self._disagreeing(own, others):
+                trials.is_disputed[task] = True
+                self._both[task] = _summed(own[task].pilots, others[task].pilots)
+                offers += itertools.product(self._twisted_around(task), self._ways[task[1]])
+        return [t for t in trials.live if trials.is_disputed[t] and t not in self._alone]
+
+    def _disagreeing(self, own: dict[Task, Trial], others: dict[Task, Trial]) -> list[Task]:
+        slack, pairs = self.trials.share / 2, {t: (own[t].pilots, others[t].pilots) for t in own}
         return [
-            task for task in trials.live if trials.is_disputed[task] and task not in self._alone
+            task
+            for task, (first, second) in pairs.items()
+            if second.level > first.level + np.log(slack) and first.contradict(second, slack)
         ]
+
+    def _settle(self, task: Task, own: Pilots) -> None:
+        """If its own twist follows one mode too, a task is run plain, or stays in dispute."""
+        both, plain = self._both[task], self._plain[task]
+        if own.level < both.level and own.contradict(both, self.trials.share / 2):
+            is_in_reach = plain.pilots.variance < _IN_REACH
+            self.trials.best[task] = plain if is_in_reach else self.trials.best[task]
+            self.trials.is_disputed[task] = not is_in_reach
 
     def _twisted_around(self, task: Task) -> list[Task]:
         """The nearest tasks that have a twist: its neighbours, and those beyond plain ones."""
