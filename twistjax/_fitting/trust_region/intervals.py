@@ -17,7 +17,7 @@ _MOST_COST = 3e12  # a minute or two of one core
 _NOISE = 0.5  # of one value, at which a climb still ends close to its top
 _TOO_NOISY = 2 * _NOISE  # for a climb to be used
 _MOST_POOLED = 8  # times the runs of the fit, to get below that
-_ROUNDS = 6  # of a climb, which mostly takes one or two
+_ROUNDS = 6  # of a climb, which mostly takes two
 _MOST_IN_FULL = 3  # climbs for one end, each of which costs several brief ones
 _SLACK = 0.1  # that a full climb may fall short by
 _CLOSE = 0.25  # in sds, of a point to the end that is interpolated from it
@@ -102,8 +102,8 @@ def likelihood_intervals(
     """
     high = [peak for peak in peaks if peak.level > peaks[0].level - CUTOFF]
     profilers, d = [_Profiler(rng, peak, top) for peak in high], len(peaks[0].w)
-    # An end takes about two points, and a climb about ten values for each coordinate.
-    cost = sum(4 * d * (10 * d + _n_values(p.noise)) * p.objective.cost for p in profilers)
+    # An end takes about two points, and a climb about twenty values for each coordinate.
+    cost = sum(4 * d * (20 * d + _n_values(p.noise)) * p.objective.cost for p in profilers)
     if d > _MOST_FREE or cost > _MOST_COST or any(peak.covariance is None for peak in high):
         return {}
     found = {name: [profiler.interval(name) for profiler in profilers] for name in names}
