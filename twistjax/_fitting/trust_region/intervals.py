@@ -12,7 +12,7 @@ from twistjax._fitting.trust_region.ridge import Ridge
 
 _QUANTILE = math.sqrt(2 * CUTOFF)
 _MOST_FREE = 6  # the work grows as their square, and beyond this is several times the fit's
-_MOST_COST = 3e12  # a minute or two of one core
+_MOST_COST = 1.3e12  # of its runs. With their twists, that is a minute or two of one core.
 
 _NOISE = 0.5  # of one value, at which a climb still ends close to its top
 _TOO_NOISY = 2 * _NOISE  # for a climb to be used

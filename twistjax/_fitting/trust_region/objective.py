@@ -15,9 +15,11 @@ from twistjax._likelihood.planning import Need, seeds_from
 from twistjax._likelihood.points import Part, Points
 from twistjax._likelihood.verdict import Verdict
 from twistjax._numerics import control
+from twistjax._programs.launches import width_on_a_core
 
 TOLERANCE = 0.7  # the sd of a value, at most
 
+_ASKED = 8  # values at once, typically
 _NEED = Need(TOLERANCE**2, n_here=50, n_in_all=1000, most_runs=16, worth=WORTH)
 
 
@@ -43,8 +45,12 @@ class Objective:
 
     @property
     def cost(self) -> float:
-        """Of a value, without learning."""
-        return self.n_pooled * self.plans[0].n_runs * self.plans[0].cost if self.plans else 0
+        """Of a value, without learning. Small runs fill their launch even if few are asked for."""
+        if not self.plans:
+            return 0
+        (plan,) = self.plans
+        least = width_on_a_core(plan.n_particles) / _ASKED
+        return max(self.n_pooled * plan.n_runs, least) * plan.cost
 
     @property
     def expected_noise(self) -> float:
