@@ -175,8 +175,8 @@ def batch(
     A leaf of `params` that lacks the leading axis is shared. Only learning runs give a history.
     """
     if len(seeds) == 1:
-        own = with_params(model, picked(model, params, 0)), series, twist and twist._at(places[0])
-        outcome = run(seeds[0], *own, settings, None, is_learning)
+        model, twist = _at_the_first(model, params, places, twist)
+        outcome = run(seeds[0], model, series, twist, settings, None, is_learning)
         outcome = outcome if is_learning else outcome._replace(history=None)
         return jax.tree.map(lambda a: a[None], outcome)
     inputs = _for_a_batch(seeds, model, params, places, series, twist, settings, is_learning)
@@ -187,6 +187,13 @@ def batch(
         )
     outcome = _on_host(_batch(*inputs))
     return outcome if is_learning else outcome._replace(history=None)
+
+
+def _at_the_first(
+    model: Model, params: PyTree, places: Any, twist: Twist | None
+) -> tuple[Model, Twist | None]:
+    """So that a batch of one is a single run, and needs no program of its own."""
+    return with_params(model, picked(model, params, 0)), twist and twist._at(places[0])
 
 
 def _for_a_batch(
@@ -226,8 +233,8 @@ def measures(
 ) -> tuple[float, int]:
     """The cost of a `batch`, and the operations of its program."""
     if len(seeds) == 1:
-        own = with_params(model, picked(model, params, 0)), series, twist and twist._at(places[0])
-        f, inputs = _run, (seeds[0], *own[:2], _specialised(own[2]), settings, None, np.False_)
+        model, twist = _at_the_first(model, params, places, twist)
+        f, inputs = _run, (seeds[0], model, series, _specialised(twist), settings, None, np.False_)
     else:
         f, inputs = (
             _batch,
