@@ -41,9 +41,9 @@ class Values(NamedTuple):
     failed_at: int  # the last time at which a run failed, or −1
 
 
-def _pooled(runs: np.ndarray) -> np.ndarray:
-    """Over the last axis. One NaN makes it NaN."""
-    return np.logaddexp.reduce(runs, -1) - math.log(runs.shape[-1])
+def pooled(runs: np.ndarray, axis: int = 0) -> Any:
+    """The log of their mean likelihood. One NaN makes it NaN."""
+    return np.logaddexp.reduce(runs, axis) - math.log(runs.shape[axis])
 
 
 class Likelihood:
@@ -150,7 +150,7 @@ class Likelihood:
         done, runs = (yield requests), np.zeros(total)
         for (rows, _), own in zip(served, done, strict=False):
             runs[rows] = own.values
-        values = _pooled(runs.reshape(points.n, n, plan.n_runs))
+        values = pooled(runs.reshape(points.n, n, plan.n_runs), -1)
         if len(outside):
             plain = done[-1].values.reshape(-1, n) + math.log(_DEFENCE)
             values[outside] = np.logaddexp(values[outside] + math.log1p(-_DEFENCE), plain)

@@ -12,10 +12,10 @@ from twistjax._fitting.newton.differences import (
     SLOPE_NOISE,
     Differences,
     differences,
-    pooled,
     stencil,
 )
 from twistjax._fitting.newton.objective import PanelObjective, Stencil
+from twistjax._likelihood.likelihood import pooled
 
 _WIDTH = 1.2  # of a stencil's axis, in sds: longer ones are less noisy, but less quadratic
 _CLEAR = 8.0  # the least curvature along an axis, in sds of its noise

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twistjax._likelihood.likelihood import pooled
+
 SLOPE_NOISE, CURVATURE_NOISE, CROSS_NOISE = 3.6, 6.0, 2.5  # variances, over that of one value
 
 _CLIFF = 4.0  # how far below the lowest other point a failure is put, so that the stencil shrinks
@@ -30,10 +32,6 @@ def stencil(d: int) -> np.ndarray:
     axes, (first, second) = np.eye(d), np.triu_indices(d, 1)
     ends = np.concatenate([axes, axes / 2, axes[first] + axes[second]])
     return np.concatenate([np.zeros((1, d)), ends, -ends])
-
-
-def pooled(runs: np.ndarray) -> np.ndarray:
-    return np.logaddexp.reduce(runs, 0) - np.log(len(runs))
 
 
 def _variances(runs: np.ndarray) -> tuple[float, float]:

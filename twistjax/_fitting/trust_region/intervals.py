@@ -9,6 +9,7 @@ from twistjax._fitting.job import Rng
 from twistjax._fitting.trust_region.climb import CUTOFF, Peak
 from twistjax._fitting.trust_region.objective import Objective
 from twistjax._fitting.trust_region.ridge import Ridge
+from twistjax._likelihood.likelihood import pooled
 
 _QUANTILE = math.sqrt(2 * CUTOFF)
 _MOST_FREE = 6  # the work grows as their square, and beyond this is several times the fit's
@@ -53,7 +54,7 @@ class _Profiler:
         noise = max(peak.noise, self.noise)  # a brief climb has few repeats to tell it by
         fall = self.top - peak.level
         n = _n_values(noise) if abs(fall - CUTOFF) < CUTOFF / 4 + noise else _FEWEST_VALUES
-        level = np.logaddexp.reduce(peak.objective(self.rng, [peak.w] * n)) - math.log(n)
+        level = pooled(peak.objective(self.rng, [peak.w] * n))
         agrees = level > -np.inf and abs(level - peak.level) < _SLACK + 2 * noise
         is_close = peak.settled or (peak.shortfall < _SLACK and not peak.objective.is_brief)
         return Point(t, level, 0.0, is_close and agrees and noise <= _TOO_NOISY)

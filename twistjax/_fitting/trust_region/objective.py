@@ -10,7 +10,7 @@ import numpy as np
 from twistjax._fitting import swarm
 from twistjax._fitting.job import WORTH, Rng
 from twistjax._fitting.trust_region.chart import Chart
-from twistjax._likelihood.likelihood import Likelihood, Plans
+from twistjax._likelihood.likelihood import Likelihood, Plans, pooled
 from twistjax._likelihood.planning import Need, seeds_from
 from twistjax._likelihood.points import Part, Points
 from twistjax._likelihood.verdict import Verdict
@@ -103,7 +103,7 @@ class Objective:
             ((repeats, _),) = self.likelihood.at(
                 rng, self.plans, self._points(points), self.n_pooled
             )
-            values = np.logaddexp.reduce(repeats, 1) - math.log(self.n_pooled)
+            values = pooled(repeats, 1)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def apart(self, rng: Rng, points: Any) -> np.ndarray:
