@@ -13,6 +13,7 @@ from benchmarks import gains, measure, problems
 PROBLEMS = {name: gains.PROBLEMS[name] for name in ("flu", "Consett", "blowflies", "jumps")}
 PROBLEMS |= {"plain Nile": lambda i: problems.nile().bare()}
 PROBLEMS |= {name: gains.PROBLEMS[name] for name in ("London", "Dhaka")}
+SHOWN = "plain Nile", "Consett", "flu", "jumps", "London"  # in the manual
 CALLS = {
     "bootstrap": lambda key, *problem: tj.particle_filter(key, *problem, n_particles=8192),
     "estimate": tj.estimate,
@@ -122,8 +123,8 @@ def later_calls(names):
 def main():
     args = measure.arguments(
         __doc__,
-        only={"nargs": "*", "choices": PROBLEMS, "default": list(PROBLEMS)},
-        later={"nargs": "*", "choices": PROBLEMS, "default": [*FREE, "blowflies"]},
+        only={"nargs": "*", "choices": PROBLEMS, "default": SHOWN},
+        later={"nargs": "*", "choices": PROBLEMS, "default": []},
         calls={"nargs": "+", "choices": CALLS, "default": list(CALLS)},
         one={"nargs": "+", "help": "call this function in this process"},
     )
@@ -132,7 +133,8 @@ def main():
     if args.quick:
         return first_calls(["plain Nile"], ["bootstrap", "estimate"])
     first_calls(args.only, args.calls)
-    later_calls(args.later)
+    if args.later:
+        later_calls(args.later)
 
 
 if __name__ == "__main__":

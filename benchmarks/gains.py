@@ -133,8 +133,8 @@ def main():
         __doc__,
         only={"nargs": "+", "choices": PROBLEMS},
         data={"type": int, "default": 0, "help": "which simulated data set"},
-        seconds={"type": float, "default": 15, "help": "spent on each problem's estimates"},
-        calls={"type": int, "default": 10, "help": "the least number of estimates"},
+        seconds={"type": float, "default": 8, "help": "spent on each problem's estimates"},
+        calls={"type": int, "default": 8, "help": "the least number of estimates"},
     )
     os.environ["TWISTJAX_THREADS"] = "1"
     table, effort = measure.Table("gains"), (0, 2) if args.quick else (args.seconds, args.calls)

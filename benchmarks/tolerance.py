@@ -134,16 +134,17 @@ def main():
     args = measure.arguments(
         __doc__,
         only={"nargs": "*", "choices": PROBLEMS, "default": list(PROBLEMS)},
-        sweeps={"nargs": "*", "choices": GRIDS, "default": list(GRIDS)},
+        sweeps={"nargs": "*", "choices": GRIDS, "default": []},
         sweep_keys={"type": int, "default": 20},
-        calls={"type": int, "default": 100},
+        calls={"type": int, "default": 40},
     )
     if args.quick:
         estimates(["Nile"], 10, against_fixed=False)
         sweeps(["Nile"], 3, 2, 1024)
     else:
         estimates(args.only, args.calls, against_fixed=True)
-        sweeps(args.sweeps, 20, args.sweep_keys, 8192)
+        if args.sweeps:
+            sweeps(args.sweeps, 20, args.sweep_keys, 8192)
 
 
 if __name__ == "__main__":

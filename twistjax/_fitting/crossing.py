@@ -163,7 +163,9 @@ def end(
         share = min((aim - low) / max(high - low, 1e-9), 1) if is_smooth else 0.5
         t = inner.t + share * (outer.t - inner.t)
         miss = min(aim - low, high - aim)
-        if is_smooth and high < 2 * aim and miss < close + inner.error / 2:
+        is_close = high < 2 * aim and miss < close + inner.error / 2
+        is_bracketed = abs(outer.t - inner.t) < close / aim * abs(inner.t - top.t)
+        if is_smooth and (is_close or is_bracketed):
             return t, inner if miss == aim - low else outer
         # A point that lies far out says little of where the end is, so go on from within.
         ahead = top.t + way * onward(top, inner, sd, 1.2 * aim)

@@ -91,14 +91,12 @@ def seeds_from(rng: Rng, *shape: int) -> np.ndarray:
     return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
-def _squares(pairs: np.ndarray, by_stretch: bool) -> np.ndarray:
+def _squares(pairs: np.ndarray) -> np.ndarray:
     """Each pair's estimate of a run's variance. It is inf if one died, and NaN if both did.
 
     No effort would mend an invalid run, so its pair shows no noise.
     """
-    is_alive, gaps = np.isfinite(pairs).all(2), pairs[:, 0] - pairs[:, 1]
-    # A plain run's stretches are nearly independent, so they tell more of its variance.
-    squares = np.maximum(gaps.sum(1) ** 2, by_stretch * (gaps**2).sum(1)) / 2
+    is_alive, squares = np.isfinite(pairs).all(2), ((pairs[:, 0] - pairs[:, 1]) ** 2).sum(1) / 2
     squares = np.where(is_alive.all(1), squares, np.where(is_alive.any(1), np.inf, np.nan))
     return np.where(np.isnan(pairs).any((1, 2)), 0, squares)
 
@@ -155,13 +153,15 @@ class Planner:
         for (rows, _), own in zip(served, done, strict=True):
             stretches[rows] = own.runs.log_likelihoods
         pairs = stretches.reshape(n, 2, -1)
-        squares, levels = _squares(pairs, not twists), np.fmax.reduce(pairs.sum(2), 1)
+        squares, levels = _squares(pairs.sum(2, keepdims=True)), np.fmax.reduce(pairs.sum(2), 1)
         if twists:  # lying far below a plain run shows that the twist misses a mode
-            squares += np.nan_to_num(self.plain_levels[:n] - levels - SUSPECT).clip(0, 100) ** 2
-        else:
+            misses = np.nan_to_num(self.plain_levels[:n] - levels - SUSPECT).clip(0, 100)
+            variance = _typical(squares + misses**2)
+        else:  # its stretches are nearly independent, so they tell more of its variance
+            variance = max(_typical(squares), _typical(_squares(pairs)))
             self.plain_levels[:n], self.n_operations = levels, int(done[0].n_operations)
         cost = float(done[0].cost) * costs.overhead(n_particles)
-        return plan._replace(variance=_typical(squares), cost=cost, n_operations=self.n_operations)
+        return plan._replace(variance=variance, cost=cost, n_operations=self.n_operations)
 
     def _size_for(self, plan: Plan) -> int:
         """Noisy runs pool badly, and many small runs cost more than a few large ones."""

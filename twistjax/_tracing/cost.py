@@ -79,5 +79,5 @@ def _total(jaxpr: Any) -> float:
 
 
 def cost(closed: Any) -> float:
-    """A while loop counts as one turn, and what no output needs counts as nothing."""
+    """An unmarked while loop counts as one turn, and what no output needs counts as nothing."""
     return _total(partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))[0])

@@ -10,12 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from twistjax._numerics.primitives import established
+from twistjax._tracing.cost import typical_turns
 from twistjax._tracing.program import Node, Program
 
 Values = list[Any]
 
 # (the draw, the slot of its first value, its keys, its arguments, memory) -> (values, memory)
 Handler = Callable[[Node, Any, Array, Values, Any], tuple[Array, Any]]
+
+# Of a user's while loop, which lasts as long as its slowest particle. A day of 6 events takes 16.
+_OPEN_TURNS = 16
 
 
 def n_slots(node: Node, handled: Collection[Node]) -> int:
@@ -110,6 +114,7 @@ class Interpreter:
             # After a user's vmap the test has an answer for each member, and all must be asked.
             return self.decisive(answer, test.outputs[0]) & self.may_go_on(state[0])
 
+        @typical_turns(_OPEN_TURNS)
         def turn(state: Any) -> Any:
             outputs, memory = self.run(body, [*for_body, *state[1]], state[2], slot)
             outputs = self.passed(node, outputs)

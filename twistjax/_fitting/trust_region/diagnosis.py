@@ -16,7 +16,7 @@ CORRECTIONS = 4  # the rounds that it may take to get back onto a ridge
 _LEVEL = 0.05  # one that is as good as none
 _THIN = 3.0  # an sd, over that when the other coordinates are held
 _LOG_REACH = 2.0  # how far a log is moved, to see whether it matters
-_COMPARED = 32  # values at each of two points
+_SHARP, _MOST_COMPARED = 0.1, 32  # the error of a fall; and the values at each of its two points
 _HALVINGS = 10  # of the way to a failure
 
 
@@ -58,8 +58,9 @@ def _fall(rng: Rng, ridge: Ridge, t: float) -> tuple[float, float]:
     crest = ridge.at(rng, t, CORRECTIONS, peak.level + (2 * error if is_noisy else -_LEVEL / 2))
     if not is_noisy or peak.level - crest.level > FLAT + 2 * error:
         return peak.level - crest.level, error
-    levels = [pooled(own.objective(rng, [own.w] * _COMPARED)) for own in (peak, crest)]
-    return levels[0] - levels[1], error / _COMPARED**0.5
+    n = min(2 + int((error / _SHARP) ** 2), _MOST_COMPARED)
+    levels = [pooled(own.objective(rng, [own.w] * n)) for own in (peak, crest)]
+    return levels[0] - levels[1], error / n**0.5
 
 
 def _is_flat(rng: Rng, ridge: Ridge) -> bool | None:

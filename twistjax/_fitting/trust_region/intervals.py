@@ -65,7 +65,7 @@ class _Profiler:
         rng, top, in_full = self.rng, Point(ridge.start, self.top, 0.0, True), list[float]()
 
         def at(t: float) -> Point:
-            t = ridge.within_reach(rng, t, self.objective, _FAR) if math.isfinite(t) else t
+            t = ridge.within_reach(rng, t, self.objective) if math.isfinite(t) else t
             point = self._point(t, peak := ridge.at(rng, t, _ROUNDS, objective=self.objective))
             if point.settled or not CUTOFF / 2 < self.top - point.log_likelihood < _FAR:
                 return point
@@ -90,7 +90,8 @@ class _Profiler:
 
     def interval(self, axis: Axis) -> tuple[float, float] | None:
         chart = self.summit.objective.chart
-        axis, ridge = axis._replace(is_linear=chart.linear[axis.k]), Ridge(self.summit, axis.k)
+        axis = axis._replace(is_linear=chart.linear[axis.k])
+        ridge = Ridge(self.summit, axis.k, _FAR)
         ridge.known = self.known
         low = self._end(ridge, axis, -1)
         high = None if low is None else self._end(ridge, axis, 1)

@@ -17,10 +17,14 @@ _FAR_BELOW = 20.0  # the summit, for its curvature to be no guide
 
 
 class Ridge:
-    """Through a `summit`, by predictor and corrector. t is its coordinate `k`."""
+    """Through a `summit`, by predictor and corrector. t is its coordinate `k`.
 
-    def __init__(self, summit: Peak, k: int):
+    A maximum more than `depth` below the summit may lie on another ridge, and guides no later one.
+    """
+
+    def __init__(self, summit: Peak, k: int, depth: float = np.inf):
         self.summit, self.k, self.start = summit, k, float(summit.w[k])
+        self.floor = summit.level - depth
         self.known, self._plans = [summit.w], summit.objective.plans
         self.sd = 1.0 if summit.covariance is None else float(np.sqrt(summit.covariance[k, k]))
 
@@ -39,6 +43,11 @@ class Ridge:
             guesses += [summit.w + step, summit.w + summit.bend(step)]
         return np.delete(guesses, k, 1)
 
+    def _predicted(self, t: float) -> np.ndarray:
+        """The guesses from the line and from the bend, with t."""
+        guesses = self._guesses(t)
+        return np.insert(guesses[[min(1, len(guesses) - 1), -1]], self.k, t, 1)
+
     def _covariance(self) -> np.ndarray:
         """Of the other coordinates, while t is held."""
         held = np.arange(len(self.summit.w)) == self.k
@@ -49,12 +58,8 @@ class Ridge:
         objective = objective.replace(plans=self._plans)
         if not objective.is_twisted:
             return objective
-
-        def guessed(t: float) -> np.ndarray:
-            guesses = self._guesses(t)
-            return np.insert(guesses[[min(1, len(guesses) - 1), -1]], self.k, t, 1)
-
-        used, around = guessed(t), np.concatenate([guessed(t + way * self.sd) for way in _BESIDE])
+        used = self._predicted(t)
+        around = np.concatenate([self._predicted(t + way * self.sd) for way in _BESIDE])
         if self.summit.covariance is not None and len(self.summit.w) > 1:
             axes = (
                 _WIDER * len(used.T) ** 0.5 * np.insert(root_of(self._covariance()).T, self.k, 0, 1)
@@ -64,16 +69,16 @@ class Ridge:
         self._plans = objective.plans
         return objective
 
-    def within_reach(self, rng: Rng, t: float, objective: Objective, fall: float) -> float:
-        """t, or a shorter step towards it, whose guess lies at most `fall` below the summit.
+    def within_reach(self, rng: Rng, t: float, objective: Objective) -> float:
+        """t, or a shorter step towards it, whose guess lies above the floor.
 
         As in any continuation, a climb from a guess far off a bent ridge costs more than two steps.
         """
         start = min((w[self.k] for w in self.known), key=lambda known: abs(known - t))
         ts, chart = start + (t - start) * _SHARES, self.summit.objective.chart
-        guesses = [chart.inside(np.insert(self._guesses(own), self.k, own, 1)) for own in ts]
+        guesses = [chart.inside(self._predicted(own)) for own in ts]
         values = objective.replace(plans=self._plans)(rng, np.concatenate(guesses))
-        is_near = values.reshape(len(ts), -1).max(1) > self.summit.level - fall
+        is_near = values.reshape(len(ts), -1).max(1) > self.floor
         return t if is_near[0] else float(ts[is_near.argmax() if is_near.any() else -1])
 
     def at(
@@ -104,7 +109,6 @@ class Ridge:
 
         slack = slack if enough is None else 2 * summit.noise
         peak = climb(cut, rng, w, covariance, n_rounds, is_enough, slack=slack)
-        if peak.level > -np.inf and np.isfinite(t):
-            self._plans = peak.objective.plans
+        if peak.level > self.floor and np.isfinite(t):
             self.known.append(summit.objective.chart.coordinates(peak.z))
         return peak

@@ -57,6 +57,8 @@ class FeatureFamily(Family):
         return particles.flatten(x if self.features is None else particles.over(self.features, x))
 
     def dimension(self, like: PyTree) -> int:
+        if self.features is None:
+            return particles.size(like)
         return len(particles.shapes_of(self.embed, like))
 
     def log_psi(self, coefficients: PyTree, site: Site, x: PyTree) -> Array:
