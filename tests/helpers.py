@@ -104,3 +104,18 @@ def assert_estimates(fit, truth, rounding=1e-4):
     assert fit.status == tj.Status.OK and fit.failed_at == -1
     assert fit.standard_error < 0.3
     assert abs(float(fit.log_likelihood) - truth) <= 4 * fit.standard_error + rounding
+
+
+def assert_matches(result, name, values, weights):
+    """Within four standard errors, of the weighted draws and of resampling them."""
+    draws, mean = np.asarray(result.samples[name], float), weights @ values
+    error = np.sqrt(1 / result.ess + 1 / len(draws))
+    assert result.reliable and error < 0.05
+    for power in (1, 2):
+        exact = (values - mean) ** power
+        sd = np.sqrt(weights @ exact**2 - (weights @ exact) ** 2)
+        assert abs(((draws - mean) ** power).mean() - weights @ exact) < 4 * error * sd
+
+
+def assert_evidence(result, truth):
+    assert abs(result.log_evidence - truth) < 4 * result.log_evidence_se < 0.13

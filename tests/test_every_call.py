@@ -10,7 +10,15 @@ from scipy import optimize
 import twistjax as tj
 from benchmarks import forecasts, ward
 from benchmarks.ward import MODEL, REPORTS
-from tests.helpers import KEY, assert_estimates, assert_mean, assert_unbiased, over_keys
+from tests.helpers import (
+    KEY,
+    assert_estimates,
+    assert_evidence,
+    assert_matches,
+    assert_mean,
+    assert_unbiased,
+    over_keys,
+)
 
 QUIET = {"progress": False}
 FREE = {"bounds": ward.BOUNDS, **QUIET}
@@ -92,13 +100,9 @@ def posterior():
 
 def test_posterior(posterior):
     points, weights, evidence = on_a_grid()
-    assert posterior.reliable
-    assert abs(posterior.log_evidence - evidence) < 4 * posterior.log_evidence_se < 0.13
+    assert_evidence(posterior, evidence)
     for name, values in points.items():
-        mean, draws = weights @ values, np.asarray(posterior.samples[name])
-        z = (draws - mean) / np.sqrt(weights @ (values - mean) ** 2)
-        error = np.sqrt(1 / posterior.ess + 1 / len(z))
-        assert abs(z.mean()) < 4 * error and abs(np.mean(z**2) - 1) < 4 * 2**0.5 * error
+        assert_matches(posterior, name, values, weights)
 
 
 def test_predict_and_a_scenario(posterior):

@@ -57,6 +57,8 @@ def test_two_sites_from_a_poor_start_and_into_arviz():
     assert_mean(np.exp(data.log_likelihood["second"].values.ravel() - truth), 1, 0.04)
     state = pickle.loads(pickle.dumps(jax.device_get(chains.last_state._replace(rng_key=None))))
     assert type(state).__module__ == "twistjax.numpyro"
+    with pytest.raises(ValueError, match="Run warm-up again"):  # ca942a2 kept bare twists there
+        chains.sampler.sample(state._replace(tuned=[own.twist for own in state.tuned]), (DATA,), {})
 
 
 @pytest.mark.heavy

@@ -84,6 +84,15 @@ def test_nothing_is_learnt_if_plain_runs_would_be_done_before_it_was_compiled():
     assert not planned(quick).twists and not quick.recipes and planned(slow).twists
 
 
+@pytest.mark.parametrize(("width", "n_tries"), [(1, [1, 1, 1, 2]), (0.3, [1, 2, 3, 4])])
+def test_a_twist_that_lost_is_tried_again_only_later_or_in_a_narrower_region(width, n_tries):
+    filters, rng, plans = Filters(4_000, 100_000), np.random.default_rng(0), None
+    for i, n in enumerate(n_tries):
+        sample = [Points(width**i * np.random.default_rng(0).normal(size=(64, 2)), {})]
+        plans = Likelihood(filters).plan(rng, sample, sample, NEED, plans)
+        assert not plans[0].twists and len(filters.recipes) == n
+
+
 def test_a_region_is_split_only_if_its_values_repay_that():
     def n_twists(n_here):
         filters = Filters(plain=1e6, twisted=2, widening=200)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import twistjax as tj
 from benchmarks import ward
-from tests.helpers import KEY, YS, assert_mean, kalman, walk
+from tests.helpers import KEY, YS, assert_evidence, assert_matches, assert_mean, kalman, walk
 from twistjax._likelihood.learn import Learner
 from twistjax._posteriors import diagnostics
 
@@ -20,21 +20,6 @@ STEP = {"free": ["step"], "bounds": {"step": (0, None)}, "progress": False}
 
 def step_prior(p):
     return expon.logpdf(p["step"])
-
-
-def assert_matches(result, name, values, weights):
-    """Within four standard errors, of the weighted draws and of resampling them."""
-    draws, mean = np.asarray(result.samples[name], float), weights @ values
-    error = np.sqrt(1 / result.ess + 1 / len(draws))
-    assert result.reliable and error < 0.05
-    for power in (1, 2):
-        exact = (values - mean) ** power
-        sd = np.sqrt(weights @ exact**2 - (weights @ exact) ** 2)
-        assert abs(((draws - mean) ** power).mean() - weights @ exact) < 4 * error * sd
-
-
-def assert_evidence(result, truth):
-    assert abs(result.log_evidence - truth) < 4 * result.log_evidence_se < 0.13
 
 
 @pytest.mark.heavy

@@ -10,9 +10,9 @@ from jax.scipy.stats import expon, norm
 
 import twistjax as tj
 from tests import stored_calls
-from tests.helpers import KEY
+from tests.helpers import KEY, assert_evidence, assert_matches
 from tests.noisy_targets import normal, on_a_grid
-from tests.test_posterior import EVEN, LEVELS, STILL, assert_evidence, assert_matches
+from tests.test_posterior import EVEN, LEVELS, STILL
 from tests.test_stored import stored
 
 EXACTLY = {"method": tj.Bootstrap(), "n_particles": 1, "progress": False}

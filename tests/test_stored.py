@@ -13,8 +13,7 @@ import pytest
 import twistjax as tj
 from benchmarks import exact
 from tests import stored_calls as old
-from tests.helpers import KEY, assert_estimates
-from tests.test_posterior import assert_matches
+from tests.helpers import KEY, assert_estimates, assert_matches
 from twistjax._programs import runs
 
 NILE, FLOW = tj.models.local_level(), tj.datasets.nile()

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import twistjax as tj
-from tests.helpers import KEY, assert_mean, kalman, walk
-from tests.test_posterior import STEP, assert_evidence, assert_matches, step_prior
+from tests.helpers import KEY, assert_evidence, assert_matches, assert_mean, kalman, walk
+from tests.test_posterior import STEP, step_prior
 from twistjax._likelihood.learn import Learner
 from twistjax._states.ancestry import PathRuns
 

@@ -51,6 +51,7 @@ class Plan(NamedTuple):
     cost: float = 0.0  # of a run
     n_operations: int = 0  # of a plain run
     is_stale: bool = False  # whether its twists are only a start, as they are for other data
+    lost_by: float = 0.0  # the work that a twist is expected to take, over that of these runs
 
     @property
     def noise(self) -> float:
@@ -191,8 +192,16 @@ class Planner:
             start = earlier.twists[np.bincount(earlier.nearest(sample.coordinates)).argmax()]
         return Recipe(self.unit, seeds_from(self.rng), sample, start)
 
-    def _is_worth_twisting(self, plain: Plan) -> bool:
-        if not self.options.can_twist(self.unit):
+    def _remembered_loss(self, earlier: Plan | None) -> float:
+        """It may have been bad luck, so it halves with each plan. It shrinks with the region."""
+        if earlier is None or earlier.is_stale:
+            return 0.0
+        n_axes = max(self.region.basis.shape[1], 1)
+        growth = 2 * (self.region.log_volume - earlier.region.log_volume) / n_axes
+        return earlier.lost_by * math.exp(min(growth, 0)) / 2
+
+    def _is_worth_twisting(self, plain: Plan, lost_by: float) -> bool:
+        if lost_by > 1 or not self.options.can_twist(self.unit):
             return False
         price = costs.compiling(self.n_operations) / self.need.n_sharing
         price += _REGIONS * costs.learning(plain.cost, plain.n_particles)
@@ -223,10 +232,11 @@ class Planner:
         is_sure = self.must_twist or (earlier is not None and bool(earlier.twists))
         kept = earlier.twists if earlier and self.serves(earlier) else ()
         self.n_operations = earlier.n_operations if earlier else 0
+        lost_by = self._remembered_loss(earlier)
         if not (self.must_twist or kept):
             plans[False] = yield from self._measured((), self._first_size(False, earlier))
         while True:
-            if True not in plans and (is_sure or self._is_worth_twisting(plans[False])):
+            if True not in plans and (is_sure or self._is_worth_twisting(plans[False], lost_by)):
                 twists = kept or (self._recipe(self.sample, earlier),)
                 plans[True] = yield from self._measured(twists, self._first_size(True, earlier))
                 if self._loss(plans[True]) < LOSING * min(map(self._loss, plans.values())):
@@ -238,8 +248,11 @@ class Planner:
             plans[is_twisted] = yield from self._measured(best.twists, size)
         if earlier and best.twists and best.twists == earlier.twists:
             best = best._replace(region=earlier.region)
+        if True in plans:
+            lost_by = min(self._loss(plans[True]) / self._loss(best), 2 * LOSING)
         most = self.need.most_runs * self._sizes(is_twisted)[-1] // best.n_particles
-        return best._replace(n_runs=min(math.ceil(self._runs_wanted(best) - 0.25), most))
+        n_runs = min(math.ceil(self._runs_wanted(best) - 0.25), most)
+        return best._replace(n_runs=n_runs, lost_by=lost_by)
 
     def serves(self, earlier: Plan) -> bool:
         """Whether an earlier plan's region is about this one."""

@@ -131,7 +131,7 @@ class Chains:
         if self.may_be_small and isinstance(loops, OnHost):
             inputs = problem, job, _Filters(twists, True), ~state["step"], z[:_PAIRS].repeat(2, 0)
             pairs = self._afresh(loops, *inputs).log_likelihood.reshape(-1, 2, 1)
-            is_small = np.less(_typical(_squares(pairs, by_stretch=False)), _BEARABLE)
+            is_small = np.less(_typical(_squares(pairs)), _BEARABLE)
         return {**state, "twist": jax.tree.leaves(_Filters(twists, is_small))}
 
     def _afresh(

@@ -24,7 +24,6 @@ _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1.0
 _BRIEF_DEPTH = 0.3  # the least, so that one round can reach the top
 _BRIEF_TOLERANCE = 0.25  # the gain of a last step, after which little is left
 _REPEATS = 4  # points of each design that are run twice, to measure the noise
-_WIDER = 2.0  # than a design, so that its twist lasts for some rounds
 _STALE, _HARMLESS = 3.0, 0.4  # a noise that calls for a new twist: over that planned, and at least
 _REACH = 3.0  # in radii of the design, for earlier runs to count
 _PATIENCE = 4  # rounds without progress
@@ -135,20 +134,26 @@ class _Climber:
         return 1e-3 + self.noise * max(len(self.w), 5) / 40
 
     def samples(self, u: np.ndarray) -> list[np.ndarray]:
-        """The points of a design, and a wider region for its twist."""
-        return [self.objective.chart.inside(self.place(a)) for a in (u, np.r_[u, _WIDER * u])]
+        """The points of a design, and a wider region, so that its twist lasts for some rounds.
+
+        A large design costs more than its twist, which fails if it spans several posteriors.
+        """
+        wider = np.r_[u, (1 + 2 / max(len(self.w), 2)) * u]
+        return [self.objective.chart.inside(self.place(a)) for a in (u, wider)]
 
     def suited(self, u: np.ndarray) -> Objective:
-        """To a design. A final climb chooses its runs, and any other only moves their twist."""
+        """To a design. A final climb chooses its runs, unless its twisted ones have about the
+        noise that it wants. Any other only moves their twist."""
         objective, (design, around) = self.objective, self.samples(u)
-        if not self.is_final:
+        # Far from the top, the falls across a design are deep, and show through more noise.
+        tolerance = TOLERANCE * max(self.depth / 2, 1)
+        is_right = bool(self.repeats) and tolerance / 2.5 < self.noise < 1.5 * tolerance
+        if not self.is_final or (is_right and objective.is_twisted):
             return objective.near(self.rng, design, around)
         # Pilots can understate the noise.
         is_understated = (
             bool(self.repeats) and objective.expected_noise < TOLERANCE < self.noise / 1.5
         )
-        # Far from the top, the falls across a design are deep, and show through more noise.
-        tolerance = TOLERANCE * max(self.depth / 2, 1)
         return objective.planned(self.rng, design, around, not is_understated, tolerance)
 
     def mend_twist(self, u: np.ndarray) -> None:
@@ -329,7 +334,7 @@ class _Climber:
 
         # The design shrinks away from failures, and is wider while there is far to go.
         wanted = (vectors * firm) @ vectors.T + barrier
-        self.depth = max(self.least_depth, np.clip(gain / d, depth / 12, 4 * depth))
+        self.depth = max(self.least_depth, np.clip(gain / d**2, depth / 12, 4 * depth))
         change = spectral(wanted, lambda a: np.sqrt(np.clip(self.depth / depth / a, 1 / 25, 6)))
         stretches = self.reshape(change)
 
@@ -384,8 +389,9 @@ def climb(
     climber.widths = np.linalg.norm(climber.shape, axis=1)
     if covariance is not None:
         climber.widths /= 10  # so that a flat ridge's design does not grow with every climb
-        climber.depth = climber.least_depth
-        climber.reshape(math.sqrt(climber.depth) * np.eye(len(w)))
+    if covariance is not None or climber.objective.is_twisted:
+        before, climber.depth = climber.depth, climber.least_depth
+        climber.reshape(math.sqrt(climber.depth / before) * np.eye(len(w)))
 
     levels: list[float] = []
     for _ in range(n_rounds):

@@ -19,6 +19,7 @@ _FIRST_SD, _LAST_SD = 0.7, 0.12  # of a whole pass's random walk, in units of th
 _PASSES = 4  # in a batch, after which a start is judged
 _MOST_BATCHES = 25
 _MOST_RESCUES = 6
+_FEW = 3  # coordinates. With more it cools more slowly, since a climb costs their square.
 _PROGRESS = 3.0  # of log-likelihood in a batch
 _FAILURE = -1e30  # the score of a time that no particle explains
 
@@ -83,7 +84,8 @@ def _batch(objective: Objective, rng: Rng, walker: Walker) -> Walker:
     if level <= _FAILURE / 2 and walker.score <= _FAILURE and walker.rescues < _MOST_RESCUES:
         return walker._replace(z=z, rescues=walker.rescues + 1)  # nothing works, so look farther
     before = walker.level if walker.level > -np.inf else np.mean(levels[:2] or np.inf)
-    sd = walker.sd * (0.9 if level > before + _PROGRESS else 0.5)
+    cooling = 0.5 ** min(_FEW / free.sum(), 1)
+    sd = walker.sd * max(cooling, 0.9 * (level > before + _PROGRESS))
     return walker._replace(z=z, shape=shape, sd=sd, level=level, rescues=0)
 
 
