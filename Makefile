@@ -59,17 +59,21 @@ paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper $(FLAGS)
 	$(BIN)/python -m benchmarks.tables
 
-# Those with a table in docs/benchmarks.md.
+# Those with a table in docs/benchmarks.md, and the rest. `peers` has one too.
+SHOWN := gains first_calls tolerance calls regions reactions training fitting panels posteriors weekly
+OTHERS := paper killed rejection samplers overheads scaling devices cores inference peers.published
+PEERS := $(BIN)/python -m benchmarks.peers --particles-python $(VENV)-particles/bin/python
+
 benchmarks: $(VENV)/.peers
-	for name in gains first_calls tolerance calls regions reactions training fitting panels posteriors weekly $(OTHERS); do \
-		$(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; done
-	$(BIN)/python -m benchmarks.peers --particles-python $(VENV)-particles/bin/python $(FLAGS)
+	for name in $(SHOWN); do $(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; done
+	$(PEERS) --only bootstrap $(FLAGS)
 	$(BIN)/python -m benchmarks.tables
 
 # Only checks that they run, so their code is not optimised.
-quick:
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(MAKE) benchmarks paper FLAGS=--quick \
-		OTHERS='killed rejection samplers overheads scaling devices cores inference peers.published'
+quick: export JAX_DISABLE_MOST_OPTIMIZATIONS=1
+quick: $(VENV)/.peers
+	$(BIN)/python -m benchmarks.quick $(SHOWN) $(OTHERS)
+	$(PEERS) --quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

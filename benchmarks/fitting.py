@@ -2,9 +2,7 @@
 
 import functools
 import importlib
-import time
 from typing import NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +13,6 @@ from scipy.special import logsumexp
 import twistjax as tj
 from benchmarks import exact, field, published
 from benchmarks.measure import Table, arguments, in_parallel, timed, timed_on_cpu
-from twistjax._fitting.trust_region.fitter import Fitter
 
 KEY = jax.random.key(0)
 POSITIVE = (0, None)
@@ -463,34 +460,10 @@ def run_pypomp(key, name, model, length, starts, n_particles, n_iterations):
 
 
 def run_ours(key, name, model, ys, starts, **options):
-    """The fit, and its leader by its own likelihood, as (seconds, params) along the way."""
-    course, clock, note = COURSES[name], [], Fitter.note
+    course = COURSES[name]
     bounds = {k: (0, 1) if k in course.shares else POSITIVE for k in course.box if k not in _BETAS}
-
-    def timed_note(*args, **kwargs):
-        clock.append(time.process_time() - began)
-        note(*args, **kwargs)
-
-    with mock.patch.object(Fitter, "note", timed_note):
-        began = time.process_time()
-        fit = tj.maximize(
-            key,
-            model,
-            ys,
-            free=list(starts),
-            bounds=bounds,
-            starts=starts,
-            progress=False,
-            **options,
-        )
-        seconds = time.process_time() - began
-
-    def leader(by):
-        latest = {int(start): i for i, start in enumerate(fit.trace["start"]) if clock[i] <= by}
-        row = max(latest.values(), key=lambda i: fit.trace["log_likelihood"][i], default=0)
-        return {k: rows[row] for k, rows in fit.trace["params"].items()}
-
-    return fit, seconds, leader
+    options |= {"free": list(starts), "bounds": bounds, "starts": starts, "progress": False}
+    return timed_on_cpu(tj.maximize, key, model, ys, **options)
 
 
 def race(name, seed, quick):
@@ -500,7 +473,7 @@ def race(name, seed, quick):
     rng, box = np.random.default_rng(seed), COURSES[name].box
     starts = {k: rng.uniform(*ends, (8, *np.shape(ends[0]))) for k, ends in box.items()}
     jax.clear_caches()
-    fit, seconds, leader = run_ours(key, name, model, ys, starts, **(QUICK if quick else {}))
+    fit, seconds = run_ours(key, name, model, ys, starts, **(QUICK if quick else {}))
     print(f"{seconds:.0f} s", fit)
     their_seconds, ends = run_pypomp(key, name, model, length, starts, n_particles, n_iterations)
 
@@ -522,8 +495,7 @@ def race(name, seed, quick):
             "race": f"{name.title()}, key {seed}",
             "mif": shown(max(ends, key=lambda params: judge(params, 2, seed=2)[0])),
             "its seconds": their_seconds,
-            "maximize, at a third of those": shown(leader(their_seconds / 3)),
-            "at its end": shown(fit.params),
+            "maximize": shown(fit.params),
             "seconds": seconds,
             "converged": bool(fit.converged),
         }
@@ -534,8 +506,8 @@ def main():
     parts = "accuracy", "intervals", "wti", "epidemics", "ridges", "coverage", *COURSES
     args = arguments(
         __doc__,
-        only={"nargs": "+", "choices": parts, "default": ["epidemics", "coverage", *COURSES]},
-        keys={"nargs": "+", "type": int, "default": [0], "help": "of the races"},
+        only={"nargs": "+", "choices": parts, "default": ["coverage", *COURSES]},
+        keys={"nargs": "+", "type": int, "default": [0, 1], "help": "of the races"},
     )
     if args.quick:
         return epidemics(1, **QUICK), race("dhaka", 0, True)
@@ -545,7 +517,7 @@ def main():
         "wti": wti,
         "epidemics": lambda: epidemics(20),
         "ridges": lambda: exact_ridges(20),
-        "coverage": lambda: coverage(100, **CHEAP),
+        "coverage": lambda: coverage(40, **CHEAP),
     }
     for part in args.only:
         if part in studies:

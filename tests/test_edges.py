@@ -68,7 +68,8 @@ def test_every_sampler_at_every_edge():
             inputs = bits.seed_from(KEY), model, prepared(model, ys, None), None
             run = jax.jit(lambda: run_twisted(*inputs, Settings(N, as_written=False)))()
             return particles.for_user(run.particles)
-        return tj.particle_filter(KEY, model, ys, n_particles=N, twist=twist).check().particles
+        n = N if twisted else N // 10  # which are drawn by JAX's own samplers, and slowly
+        return tj.particle_filter(KEY, model, ys, n_particles=n, twist=twist).check().particles
 
     own = jax.tree.map(lambda a: np.where(np.isnan(a), -777, a.astype(float)), over_keys(draws, N))
     for found in (drawn(False), drawn(True), drawn(False, as_written=False)):

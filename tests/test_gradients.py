@@ -123,9 +123,8 @@ def test_optax_finds_the_niles_maximum():
     @jax.jit
     def step(key, logs, state):
         def loss(logs):
-            return -tj.estimate(
-                key, nile(*logs), tj.datasets.nile(), n_particles=256
-            ).log_likelihood
+            options = {"n_particles": 256, "method": tj.Tilt(several_modes=False)}
+            return -tj.estimate(key, nile(*logs), tj.datasets.nile(), **options).log_likelihood
 
         updates, state = optimizer.update(jax.grad(loss)(logs), state)
         return logs + updates, state

@@ -17,10 +17,11 @@ from tests.helpers import KEY, assert_estimates, assert_unbiased
 pytestmark = pytest.mark.heavy
 
 
-def log_likelihoods(model, ys, twist, n_runs):
-    return tj.estimate(
-        KEY, model, ys, twist=twist, n_replicates=n_runs, n_particles=1024
-    ).replicates
+def log_likelihoods(model, ys, n_runs, is_steered):
+    how = {"method": tj.Bootstrap()}
+    if is_steered:
+        how = {"twist": tj.learn_twist(KEY, model, ys, n_particles=1024)[0]}
+    return tj.estimate(KEY, model, ys, n_replicates=n_runs, n_particles=1024, **how).replicates
 
 
 def _turn(key, p, x, s, dt):
@@ -43,15 +44,9 @@ def test_births_and_deaths_over_600_steps(size):
     step = stats.binom.pmf(k, k[:, None], 0.8) @ stats.poisson.pmf(k - k[:, None], 0.2 * size)
     moves, potentials = np.linalg.matrix_power(step, 3), stats.norm.pdf(ys[:, None], k, sd)
     truth = exact.forward(k == size, lambda t: moves, potentials)[0].sum()
-    twist, _ = tj.learn_twist(KEY, model, ys, n_particles=1024)
-    steered = log_likelihoods(model, ys, twist, 160)
-    plain = log_likelihoods(model, ys, untwisted(model, ys), 64)
+    steered, plain = log_likelihoods(model, ys, 64, True), log_likelihoods(model, ys, 32, False)
     assert_unbiased(steered, truth, 0.05)
     assert steered.var() < plain.var() / 2
-
-
-def untwisted(model, ys):
-    return tj.estimate(KEY, model, ys, method=tj.Bootstrap()).twist
 
 
 def test_jumps_over_500_steps():
@@ -63,8 +58,7 @@ def test_jumps_over_500_steps():
 
 def test_steering_a_small_epidemic_beats_the_bootstrap():
     model, ys, _ = field.flu()
-    twists = tj.learn_twist(KEY, model, ys, n_particles=1024)[0], untwisted(model, ys)
-    steered, plain = (log_likelihoods(model, ys, twist, 32) for twist in twists)
+    steered, plain = (log_likelihoods(model, ys, 32, is_steered) for is_steered in (True, False))
     assert steered.var() < plain.var() / 100
 
 

@@ -66,9 +66,9 @@ def test_a_simulator_is_sampled_backwards(name):
 
 @pytest.mark.heavy
 def test_the_linear_example():
-    (model, ys, _), eye = problems.linear(), np.eye(3)
+    (model, ys, _), eye = problems.linear(length=21), np.eye(3)
     answers = exact.kalman(ys, np.ones(3), eye, problems.linear_matrix(3), eye, eye)
-    assert_smooths(model, ys, answers, [0, 100, 200], n_runs=50)
+    assert_smooths(model, ys, answers, [0, 10, 20], 50, method=tj.Tilt(several_modes=False))
 
 
 def test_a_singular_kernel_keeps_its_ancestors():

@@ -24,6 +24,7 @@ from twistjax.numpyro._site import BEARABLE, Tuned, examining
 
 # Noise caps the acceptance rate, and a higher target would shrink the steps to nothing.
 _DEFAULTS = {"target_accept_prob": 0.6, "max_tree_depth": 6, "init_strategy": init_to_median}
+_MOST_DENSE = 8  # numbers, for a short warm-up to find their covariance. It saves a third on flu.
 _LEG = 10  # steps of the climb: its twist is that of the region of the last so many
 _MEMORY = 32  # steps, over which the noise of a filter is averaged
 _FILTERS = "_twistjax_filters"  # a keyword of the inner model, and the name of its factor
@@ -82,7 +83,8 @@ class ParticleNUTS(MCMCKernel):
     Args:
         model: A NumPyro model with one or more `observe` sites.
         **options: Those of `numpyro.infer.NUTS`. The defaults differ in `target_accept_prob=0.6`,
-            `max_tree_depth=6` and `init_strategy=init_to_median`.
+            `max_tree_depth=6`, `init_strategy=init_to_median`, and `dense_mass=True` for up to 8
+            numbers.
     """
 
     sample_field = "z"
@@ -92,7 +94,11 @@ class ParticleNUTS(MCMCKernel):
         if not callable(model):
             raise TypeError(f"`model` must be a NumPyro model, not {type(model).__name__}.")
         self._model, self._n_warmup = model, 0
-        self._nuts = NUTS(functools.partial(_given_filters, model), **_DEFAULTS | options)
+        self._make = functools.partial(
+            NUTS, functools.partial(_given_filters, model), **_DEFAULTS | options
+        )
+        self._nuts = self._make()
+        self._chooses_mass = options.keys().isdisjoint({"dense_mass", "inverse_mass_matrix"})
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -141,10 +147,11 @@ class ParticleNUTS(MCMCKernel):
             ]
             return jax.tree.map(lambda *a: jnp.stack(a), *states)
         starting, seeding = jax.random.split(rng_key)
-        state, self._n_warmup = (
-            self._nuts.init(starting, num_warmup, init_params, *inputs),
-            num_warmup,
-        )
+        given, self._n_warmup = (starting, num_warmup, init_params, *inputs), num_warmup
+        state = self._nuts.init(*given)
+        if self._chooses_mass and 1 < len(ravel_pytree(state.z)[0]) <= _MOST_DENSE:
+            self._nuts, self._chooses_mass = self._make(dense_mass=True), False
+            state = self._nuts.init(*given)
         if not (groups := self._groups(state.z, *inputs)):
             raise ValueError("The model has no `twistjax.numpyro.observe` site. Use NUTS itself.")
         recent = control.repeat(ravel_pytree(state.z)[0], SAMPLE)
