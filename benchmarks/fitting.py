@@ -506,7 +506,7 @@ def main():
     parts = "accuracy", "intervals", "wti", "epidemics", "ridges", "coverage", *COURSES
     args = arguments(
         __doc__,
-        only={"nargs": "+", "choices": parts, "default": ["coverage", *COURSES]},
+        only={"nargs": "+", "choices": parts, "default": list(COURSES)},
         keys={"nargs": "+", "type": int, "default": [0, 1], "help": "of the races"},
     )
     if args.quick:
@@ -517,7 +517,7 @@ def main():
         "wti": wti,
         "epidemics": lambda: epidemics(20),
         "ridges": lambda: exact_ridges(20),
-        "coverage": lambda: coverage(40, **CHEAP),
+        "coverage": lambda: coverage(100, **CHEAP),
     }
     for part in args.only:
         if part in studies:

@@ -220,7 +220,7 @@ def main():
     parts = "gompertz", "scaling", "coverage", "measles"
     args = measure.arguments(
         __doc__,
-        only={"nargs": "+", "choices": parts, "default": ["gompertz", "coverage"]},
+        only={"nargs": "+", "choices": parts, "default": ["gompertz"]},
         sets={"type": int, "default": 20},
         towns={"type": int, "default": 3},
         weeks={"type": int, "default": 150},

@@ -235,9 +235,12 @@ def distinct_states(table, n_runs):
         table.add({"figure": figure, "value": np.mean([run.n_distinct[0] for run in runs])})
 
 
+SHOWN = "oscillator", "kalman"  # in the manual
+
+
 def main():
     parts = *PROBLEMS, "kalman", "smooth"
-    args = measure.arguments(__doc__, only={"nargs": "+", "choices": parts, "default": parts})
+    args = measure.arguments(__doc__, only={"nargs": "+", "choices": parts, "default": SHOWN})
     table = measure.Table("training")
     for name in [name for name in PROBLEMS if name in args.only][: 1 if args.quick else None]:
         train(name, table, *((1, 2, 2, [64]) if args.quick else (5, N_STEPS, 200, [64, 256, 1024])))

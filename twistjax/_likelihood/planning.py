@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from twistjax._likelihood import costs
+from twistjax._likelihood.estimator import TWIST_MUST_WIN_BY
 from twistjax._likelihood.pilots import HOPELESS, LOW_VARIANCE
 from twistjax._likelihood.points import Points, Region, halves
 from twistjax._likelihood.runner import Done, Recipe, Request
@@ -241,7 +242,8 @@ class Planner:
                 plans[True] = yield from self._measured(twists, self._first_size(True, earlier))
                 if self._loss(plans[True]) < LOSING * min(map(self._loss, plans.values())):
                     plans[True] = yield from self._split(plans[True])
-            is_twisted = min(plans, key=lambda kind: self._loss(plans[kind]))
+            losses = {kind: self._loss(plans[kind]) * TWIST_MUST_WIN_BY**kind for kind in plans}
+            is_twisted = min(losses, key=losses.__getitem__)
             best = plans[is_twisted]
             if (size := self._size_for(best)) == best.n_particles:
                 break
@@ -249,7 +251,7 @@ class Planner:
         if earlier and best.twists and best.twists == earlier.twists:
             best = best._replace(region=earlier.region)
         if True in plans:
-            lost_by = min(self._loss(plans[True]) / self._loss(best), 2 * LOSING)
+            lost_by = min(losses[True] / losses[is_twisted], 2 * LOSING)
         most = self.need.most_runs * self._sizes(is_twisted)[-1] // best.n_particles
         n_runs = min(math.ceil(self._runs_wanted(best) - 0.25), most)
         return best._replace(n_runs=n_runs, lost_by=lost_by)
