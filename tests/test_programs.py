@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 
 import twistjax as tj
-from tests.helpers import KEY, YS, assert_estimates, kalman, walk
+from tests.helpers import KEY, YS, assert_estimates, kalman, prepared, walk
 from twistjax import _compiled
+from twistjax._filter.settings import Settings
 from twistjax._inspection import traces
+from twistjax._programs import runs
 from twistjax._programs.workers import on_threads
 
 PLAIN = {"method": tj.Bootstrap()}
@@ -170,3 +172,15 @@ def test_a_model_notices_when_the_data_that_it_closes_over_change():
     totals.append(total())
     extra = jnp.ones(())
     np.testing.assert_allclose([*totals, total()], [0, 20, 40, 60], atol=1e-4)
+
+
+def test_a_loop_of_unknown_length_costs_many_turns():
+    def cost(loop):
+        def day(key, p, x, t):
+            return loop(lambda x: jnp.sin(x + p["step"]), x) + jax.random.normal(key)
+
+        model = walk().replace(transition=day)
+        return runs.cost(model, prepared(model, YS), None, Settings(1024))
+
+    once = cost(lambda f, x: f(x))
+    assert cost(lambda f, x: jax.lax.while_loop(lambda x: x < 0, f, x)) > 4 * once

@@ -58,6 +58,8 @@ class Interpreter:
 
     def apply(self, node: Node, values: Values) -> Values:
         """Evaluate a node that is not entered."""
+        if any(inner.name == "while" for inner in node.walk()):
+            return typical_turns(_OPEN_TURNS)(lambda _: node.bind(values))(None)
         return node.bind(values)
 
     def passed(self, node: Node, values: Values) -> Values:
