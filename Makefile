@@ -61,7 +61,7 @@ paper: $(VENV)/.dev
 
 # Those with a table in docs/benchmarks.md, and the rest. `peers` has one too.
 SHOWN := gains first_calls tolerance calls regions reactions training fitting panels posteriors weekly
-OTHERS := paper killed rejection samplers overheads scaling devices cores inference peers.published
+OTHERS := paper killed rejection samplers overheads devices cores inference peers.published scaling
 PEERS := $(BIN)/python -m benchmarks.peers --particles-python $(VENV)-particles/bin/python
 
 benchmarks: $(VENV)/.peers

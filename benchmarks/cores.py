@@ -39,7 +39,7 @@ def process_on(cores):
 
 def main():
     args = measure.arguments(__doc__, only={"nargs": "+", "choices": CALLS, "default": list(CALLS)})
-    length = 100 if args.quick else 1000
+    length = 5 if args.quick else 1000
     cores, table = os.sched_getaffinity(0), measure.Table("cores")
     with process_on({min(cores)}) as one, process_on(cores) as every:
         for name in args.only[:1] if args.quick else args.only:

@@ -56,9 +56,8 @@ def gompertz(n_units, in_full=True, **options):
             add(f"{end} end of r's interval", ours, truth, seconds)
     truth = panel_problems.kalman_at(data, panel.params).sum()
     for tolerance in (None, 0.03)[: 1 + in_full]:
-        result, seconds = timed(
-            tj.estimate, KEY, panel, data, tolerance=tolerance, method=options.get("method")
-        )
+        runs = {name: options.get(name) for name in ("method", "n_particles")}
+        result, seconds = timed(tj.estimate, KEY, panel, data, tolerance=tolerance, **runs)
         what = f"total, tolerance {tolerance}"
         add(what, result.log_likelihood, truth, seconds, result.standard_error)
 
@@ -227,7 +226,7 @@ def main():
         tolerance={"type": float, "default": 0.5},
     )
     if args.quick:
-        return gompertz(3, False, method=tj.Bootstrap(), n_starts=1, max_rounds=2)
+        return gompertz(3, False, method=tj.Bootstrap(), n_particles=64, n_starts=1, max_rounds=1)
     if "gompertz" in args.only:
         gompertz(50)
     if "scaling" in args.only:

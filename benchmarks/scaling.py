@@ -55,9 +55,11 @@ def main():
     decades = {"type": int, "default": 2, "help": "how many times each size grows tenfold"}
     args = measure.arguments(__doc__, decades=decades)
     table, (figure, ax) = measure.Table("scaling"), pyplot.subplots(layout="constrained")
-    factors = [10**k for k in range(2 if args.quick else args.decades + 1)]
+    factors = [10**k for k in range(1 if args.quick else args.decades + 1)]
     studies = (
-        [(BASE, ["particles"])] if args.quick else [(BASE, BASE), (BASE | SIMULATOR, SIMULATOR)]
+        [(BASE | {"length": 5}, ["particles"])]
+        if args.quick
+        else [(BASE, BASE), (BASE | SIMULATOR, SIMULATOR)]
     )
     for base, names in studies:
         first = cost(**base)
