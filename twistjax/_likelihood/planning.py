@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from twistjax._likelihood import costs
-from twistjax._likelihood.estimator import TWIST_MUST_WIN_BY
 from twistjax._likelihood.pilots import HOPELESS, LOW_VARIANCE
 from twistjax._likelihood.points import Points, Region, halves
 from twistjax._likelihood.runner import Done, Recipe, Request
@@ -24,6 +23,7 @@ _PILOT_SHARE = 1 / 20  # of the values that will follow, where that is more
 FAR_APART = 8.0  # what a pair adds to the variance at most, unless half of them add more
 SUSPECT = 3.0  # a lognormal estimate lies this far above its mean less than once in 100
 LOSING = 4.0  # the work under a twist, over the least, at which no narrower one is hoped to win
+_MARGIN = 2.0  # that a twist must win by: costs are counted no better, and it must be learnt again
 _MOST_TWISTS = 8
 _REGIONS = 3  # that a call learns twists for, roughly
 _GAIN_OF_A_SPLIT = 0.3  # the share of the work that twice the twists should save
@@ -242,7 +242,7 @@ class Planner:
                 plans[True] = yield from self._measured(twists, self._first_size(True, earlier))
                 if self._loss(plans[True]) < LOSING * min(map(self._loss, plans.values())):
                     plans[True] = yield from self._split(plans[True])
-            losses = {kind: self._loss(plans[kind]) * TWIST_MUST_WIN_BY**kind for kind in plans}
+            losses = {kind: self._loss(plans[kind]) * _MARGIN**kind for kind in plans}
             is_twisted = min(losses, key=losses.__getitem__)
             best = plans[is_twisted]
             if (size := self._size_for(best)) == best.n_particles:
