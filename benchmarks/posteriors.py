@@ -212,11 +212,11 @@ def main():
     parts, routes = ("grids", "speed", "coverage", "hierarchy"), ("posterior", "pmmh", "numpyro")
     args = measure.arguments(
         __doc__,
-        only={"nargs": "+", "choices": parts, "default": ["speed", "coverage"]},
+        only={"nargs": "+", "choices": parts, "default": ["speed"]},
         routes={"nargs": "+", "choices": routes, "default": routes},
         problems={"nargs": "+", "choices": ("nile", "flu"), "default": ("nile", "flu")},
         samples={"type": int, "default": 1000},
-        sets={"type": int, "default": 40},
+        sets={"type": int, "default": 100},
     )
     if args.quick:
         return against_grids(100, ["posterior"])

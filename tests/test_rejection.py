@@ -57,7 +57,7 @@ def test_tempering_meets_each_iterations_target():
         run = tj.particle_filter(running, model, YS, n_particles=512, twist=twist)
         return run.diagnostics["acceptance"]
 
-    assert_mean(over_keys(acceptance, 40), 0.3, 0.005)
+    assert_mean(over_keys(acceptance, 80), 0.3, 0.005)
 
 
 def test_a_twist_that_accepts_almost_nothing_ends():
