@@ -129,7 +129,7 @@ class Traces:
     @functools.cached_property
     def has_open_loops(self) -> bool:
         """Whether the work of a run can depend on the parameters, as the number of events does."""
-        return any(node.name == "while" for own in self.programs.values() for node in own.walk())
+        return any(node.has_open_loops for own in self.programs.values() for node in own.nodes)
 
     @functools.cached_property
     def tied_draws(self) -> list[str]:

@@ -58,7 +58,7 @@ class Interpreter:
 
     def apply(self, node: Node, values: Values) -> Values:
         """Evaluate a node that is not entered."""
-        if any(inner.name == "while" for inner in node.walk()):
+        if node.has_open_loops:
             return typical_turns(_OPEN_TURNS)(lambda _: node.bind(values))(None)
         return node.bind(values)
 

@@ -109,6 +109,11 @@ class Node:
         for body in self.bodies:
             yield from body.walk()
 
+    @property
+    def has_open_loops(self) -> bool:
+        """Whether it is, or holds, a loop whose turns are not known in advance."""
+        return any(node.name == "while" for node in self.walk())
+
 
 @dataclasses.dataclass(eq=False)
 class Program:
