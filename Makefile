@@ -74,6 +74,7 @@ quick: export JAX_DISABLE_MOST_OPTIMIZATIONS=1
 quick: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.quick $(SHOWN) $(OTHERS)
 	$(PEERS) --quick
+	$(BIN)/python -m benchmarks.tables
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
